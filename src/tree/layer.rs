@@ -1,0 +1,30 @@
+//! What a source gives: a list of changes that can be laid over any number of trees.
+
+use std::sync::Arc;
+
+use super::Node;
+
+#[derive(Debug, PartialEq, Eq)]
+pub(crate) struct Layer<F> {
+    /// In the source's order.
+    pub changes: Vec<Change<F>>,
+}
+
+#[derive(Debug, PartialEq, Eq)]
+pub(crate) struct Change<F> {
+    /// Names joined by `/`, relative to the layer's root, which is the empty path.
+    pub path: Box<[u8]>,
+    pub action: Action<F>,
+}
+
+#[derive(Debug, PartialEq, Eq)]
+pub(crate) enum Action<F> {
+    /// Creates or replaces a node. A directory comes with no children.
+    Put(Arc<Node<F>>),
+    /// A hard link to this path, which is spelled like [`Change::path`].
+    Link(Box<[u8]>),
+    /// Deletes the path from the layers below.
+    Whiteout,
+    /// Deletes what the layers below have in this directory.
+    Opaque,
+}
