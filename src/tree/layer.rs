@@ -17,6 +17,15 @@ pub(crate) struct Change<F> {
     pub action: Action<F>,
 }
 
+impl<F> Change<F> {
+    pub fn link_target(&self) -> Option<&[u8]> {
+        match &self.action {
+            Action::Link(target) => Some(target),
+            _ => None,
+        }
+    }
+}
+
 #[derive(Debug, PartialEq, Eq)]
 pub(crate) enum Action<F> {
     /// Creates or replaces a node. A directory comes with no children.

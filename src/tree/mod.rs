@@ -2,16 +2,27 @@
 //!
 //! Everything is generic over `F`, whatever stands for a regular file's contents.
 
+mod apply;
+mod edit;
+mod error;
 mod layer;
 mod node;
+pub(crate) mod path;
 mod pattern;
+mod remove;
+mod walk;
+mod whiteout;
 
 use std::sync::Arc;
 
+pub(crate) use apply::{DirectoryOverLink, Placement};
+pub use error::Error;
 pub(crate) use layer::{Action, Change, Layer};
 pub(crate) use node::{Attributes, Children, Kind, Name, Node, Xattrs};
 pub use node::{DeviceNumber, Timestamp, Xattr};
-pub(crate) use pattern::{Excludes, Removal};
+pub(crate) use path::{normalize, printable};
+pub(crate) use pattern::Excludes;
+pub(crate) use remove::Removal;
 
 /// The longest name in a directory.
 pub(crate) const MAX_NAME_LEN: usize = 255;

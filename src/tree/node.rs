@@ -112,6 +112,20 @@ impl<F> Node<F> {
         }
     }
 
+    pub fn children(&self) -> Option<&Children> {
+        match &self.kind {
+            Kind::Directory(children) => Some(children),
+            _ => None,
+        }
+    }
+
+    pub fn symlink_target(&self) -> Option<&[u8]> {
+        match &self.kind {
+            Kind::Symlink(target) => Some(target),
+            _ => None,
+        }
+    }
+
     /// The permissions and the type bits, as in `st_mode`.
     pub fn mode(&self) -> u16 {
         let type_bits = match self.kind {

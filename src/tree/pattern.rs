@@ -1,11 +1,12 @@
-//! The patterns of a layer's `exclude` and an image's `remove`.
+//! The patterns of a layer's `exclude`.
 
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
-use globset::{GlobBuilder, GlobMatcher};
 use ignore::gitignore::{Gitignore, GitignoreBuilder};
+
+use super::path::{prefixes, split};
 
 /// Gitignore-style patterns, relative to a layer's root.
 #[derive(Debug, Clone)]
@@ -41,17 +42,29 @@ impl Default for Excludes {
     }
 }
 
-/// A path or glob, relative to an image's root. `*` stays within a name and `**` does not.
-#[derive(Debug, Clone)]
-pub(crate) struct Removal {
-    pattern: String,
-    matcher: GlobMatcher,
+/// Applies [`Excludes`] to paths that need not come with their parents, as in an archive.
+pub(super) struct ExcludeFilter<'a> {
+    excludes: &'a Excludes,
+    last_parent: &'a [u8],
+    last_parent_covered: bool,
 }
 
-impl Removal {
-    pub fn new(pattern: &str) -> Result<Self, globset::Error> {
-        let glob = GlobBuilder::new(pattern.trim_matches('/')).literal_separator(true).build()?;
-        Ok(Self { pattern: pattern.to_owned(), matcher: glob.compile_matcher() })
+impl<'a> ExcludeFilter<'a> {
+    pub fn new(excludes: &'a Excludes) -> Self {
+        Self { excludes, last_parent: b"", last_parent_covered: false }
+    }
+
+    /// Whether `path` or a directory above it is excluded.
+    pub fn covers(&mut self, path: &'a [u8], is_directory: bool) -> bool {
+        if self.excludes.patterns.is_empty() {
+            return false;
+        }
+        let parent = split(path).0;
+        if parent != self.last_parent {
+            self.last_parent = parent;
+            self.last_parent_covered = prefixes(parent).any(|above| self.excludes.matches(above, true));
+        }
+        self.last_parent_covered || self.excludes.matches(path, is_directory)
     }
 }
 

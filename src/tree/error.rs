@@ -1,0 +1,51 @@
+//! Why a change does not fit into a tree.
+
+use super::path::{absolute, printable};
+use super::{MAX_DEPTH, MAX_NAME_LEN, MAX_PATH_LEN};
+
+/// A change that cannot be made to an image's tree.
+#[derive(Debug, thiserror::Error)]
+#[error("{}: {problem}", absolute(path))]
+pub struct Error {
+    path: Vec<u8>,
+    pub(super) problem: Problem,
+}
+
+impl Error {
+    /// The path in the image that was to change, with no leading slash.
+    pub fn path(&self) -> &[u8] {
+        &self.path
+    }
+}
+
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+pub(super) enum Problem {
+    #[error("the root of an image or layer must be a directory")]
+    RootNotDirectory,
+    #[error("\"{}\", on the way to it, is not a directory", printable(.0))]
+    NotDirectory(Box<[u8]>),
+    #[error("the symbolic links on the way to it form a loop or too long a chain")]
+    LinkLoop,
+    #[error("a name must have at most {MAX_NAME_LEN} bytes and no NUL")]
+    BadName,
+    #[error("it would lie more than {MAX_DEPTH} directories deep")]
+    TooDeep,
+    #[error("a symbolic link's target must have 1 to {MAX_PATH_LEN} bytes and no NUL")]
+    BadSymlink,
+    #[error("it is a hard link to {}, which does not exist at that point", absolute(.0))]
+    NoLinkTarget(Vec<u8>),
+    #[error("it is a hard link to {} of an earlier layer, which is excluded; exclude both or neither", absolute(.0))]
+    ExcludedLinkTarget(Vec<u8>),
+    #[error("it is a hard link to {}, which is a directory", absolute(.0))]
+    LinkToDirectory(Vec<u8>),
+    #[error("the layer needs too many parent directories that it does not list")]
+    TooManyImplied,
+    #[error("the image has too many files")]
+    TooManyNodes,
+}
+
+impl Problem {
+    pub(super) fn at(self, path: impl Into<Vec<u8>>) -> Error {
+        Error { path: path.into(), problem: self }
+    }
+}
