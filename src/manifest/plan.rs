@@ -4,6 +4,7 @@
 use std::collections::BTreeMap;
 use std::path::PathBuf;
 
+use super::load::Origin;
 use crate::oci::Platform;
 use crate::settings::Requested;
 use crate::tree::{DeviceNumber, Excludes, Removal, Timestamp, Xattr};
@@ -15,6 +16,8 @@ pub struct Manifest {
     pub(crate) settings: Requested,
     /// In the manifest's order. `from` never forms a cycle.
     pub(crate) images: Vec<ImagePlan>,
+    pub(super) warnings: Vec<String>,
+    pub(super) origin: Origin,
 }
 
 #[derive(Debug, Clone)]
