@@ -1,5 +1,7 @@
 //! Builds fleets of EROFS images that share their data.
 
+mod chunk;
+
 pub mod erofs;
 
 mod error;
@@ -10,12 +12,21 @@ mod oci;
 
 pub mod progress;
 
+mod scratch;
+
 mod settings;
 
 mod source;
 
+pub mod store;
+
+mod sync;
+
 mod tree;
+
+mod varint;
 
 pub use error::IoError;
 pub use oci::Digest;
+pub use scratch::clean_up_and_exit;
 pub use settings::Compression;

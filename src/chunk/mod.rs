@@ -1,0 +1,21 @@
+//! Cutting, hashing and compressing. Nothing here touches a file.
+
+mod cut;
+mod encode;
+mod hash;
+mod lanes;
+mod list;
+mod lz4;
+mod probe;
+mod table;
+
+pub(crate) use cut::Cutter;
+pub(crate) use encode::{EncodeError, Encoded, Encoder, pack_capacity};
+pub(crate) use hash::{ChunkHash, Form, Shape, is_zero};
+pub(crate) use lanes::hash_blocks;
+pub(crate) use list::{BlobLayout, ChunkList, Cluster, Spot};
+pub(crate) use probe::Compressibility;
+pub(crate) use table::{ChunkId, ChunkMap, Chunks, Interner};
+
+/// The block size of compressed images.
+const BLOCK: usize = crate::settings::COMPRESSED_BLOCK_SIZE as usize;

@@ -1,0 +1,261 @@
+//! An image's OCI manifest, and what this crate records in it.
+
+use std::path::PathBuf;
+
+use serde::Serialize;
+
+use super::{Error, Store};
+use crate::oci::{Annotations, Descriptor, Digest, ImageManifest, media_type};
+use crate::settings::{Compression, Settings};
+
+/// The newest store format that this release reads, and the one that it writes.
+const FORMAT_VERSION: u32 = 1;
+
+mod key {
+    pub const FORMAT_VERSION: &str = "io.erofs-compose.format-version";
+    pub const FINGERPRINT: &str = "io.erofs-compose.fingerprint";
+    pub const SETTINGS: &str = "io.erofs-compose.settings";
+    pub const PRIVATE: &str = "io.erofs-compose.private";
+    pub const FILES: &str = "io.erofs-compose.files";
+    pub const FILE_BYTES: &str = "io.erofs-compose.file-bytes";
+    pub const CHUNK_BYTES: &str = "io.erofs-compose.chunk-bytes";
+    pub const USED_BYTES: &str = "io.erofs-compose.used-bytes";
+    pub const LIST_BYTES: &str = "io.erofs-compose.list-bytes";
+    pub const ROLE: &str = "org.erofs.role";
+}
+
+/// A file of the store.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize)]
+#[non_exhaustive]
+pub struct Blob {
+    /// Its absolute path.
+    #[serde(serialize_with = "lossy")]
+    pub path: PathBuf,
+    /// The digest that names it.
+    pub digest: Digest,
+    /// Its size in bytes.
+    pub size: u64,
+}
+
+fn lossy<S: serde::Serializer>(path: &std::path::Path, serializer: S) -> Result<S::Ok, S::Error> {
+    serializer.collect_str(&path.display())
+}
+
+/// A blob of file data that an image needs.
+#[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Device {
+    /// The file.
+    pub blob: Blob,
+    pub(crate) facts: DeviceFacts,
+}
+
+/// What placement needs to know about a device without opening it.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) struct DeviceFacts {
+    /// The plain bytes of all its chunks.
+    pub chunk_bytes: u64,
+    /// The plain bytes of the chunks that this image uses.
+    pub used_bytes: u64,
+    /// The length of the chunk list at its end. Zero if every chunk is one plain block.
+    pub list_bytes: u64,
+}
+
+impl Device {
+    /// How much of the blob the image uses. For a compressed blob it is an estimate, which takes
+    /// all chunks to compress alike.
+    pub fn used_size(&self) -> u64 {
+        let share =
+            u128::from(self.blob.size) * u128::from(self.facts.used_bytes.min(self.facts.chunk_bytes));
+        (share / u128::from(self.facts.chunk_bytes.max(1))) as u64
+    }
+}
+
+/// What an image's manifest says about the image as a whole.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub(crate) struct Description {
+    /// Covers the tree, the configuration, the settings and `private`.
+    pub fingerprint: String,
+    pub settings: Settings,
+    pub private: bool,
+    pub files: u64,
+    pub file_bytes: u64,
+}
+
+/// An image in a store.
+#[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct StoredImage {
+    /// Its name in the store.
+    pub name: String,
+    /// Its OCI manifest, whose digest is the image's.
+    pub manifest: Blob,
+    /// Its OCI configuration.
+    pub config: Blob,
+    /// The EROFS metadata image.
+    pub primary: Blob,
+    /// In device-table order.
+    pub devices: Vec<Device>,
+    pub(crate) description: Description,
+}
+
+impl StoredImage {
+    /// The codec that it was built with.
+    pub fn compression(&self) -> Compression {
+        self.description.settings.compression
+    }
+
+    /// The size of its blocks in bytes.
+    pub fn block_size(&self) -> u32 {
+        self.description.settings.block_size
+    }
+
+    /// Whether it shares a blob only with images that use all of that blob.
+    pub fn is_private(&self) -> bool {
+        self.description.private
+    }
+
+    /// How many regular files it has. Hard links count once.
+    pub fn files(&self) -> u64 {
+        self.description.files
+    }
+
+    /// The sum of those files' sizes.
+    pub fn file_bytes(&self) -> u64 {
+        self.description.file_bytes
+    }
+
+    /// The bytes needed to mount it: the primary and every device.
+    pub fn size(&self) -> u64 {
+        self.layers().map(|blob| blob.size).sum()
+    }
+
+    /// The devices, then the primary.
+    pub fn layers(&self) -> impl Iterator<Item = &Blob> {
+        self.devices.iter().map(|device| &device.blob).chain([&self.primary])
+    }
+
+    /// The layers, the configuration and the manifest.
+    pub(crate) fn blobs(&self) -> impl Iterator<Item = &Blob> {
+        self.layers().chain([&self.config, &self.manifest])
+    }
+
+    pub(crate) fn descriptor(&self) -> Descriptor {
+        Descriptor::new(media_type::MANIFEST, self.manifest.digest, self.manifest.size)
+    }
+}
+
+impl Description {
+    /// The manifest of an image with these parts.
+    pub fn manifest(&self, config: &Blob, primary: &Blob, devices: &[Device]) -> ImageManifest {
+        let annotate = |pairs: &[(&str, String)]| -> Annotations {
+            pairs.iter().map(|(key, value)| ((*key).to_owned(), value.clone())).collect()
+        };
+        let describe = |media_type, blob: &Blob| Descriptor::new(media_type, blob.digest, blob.size);
+        let devices = devices.iter().map(|Device { blob, facts }| Descriptor {
+            annotations: annotate(&[
+                (key::ROLE, "device".to_owned()),
+                (key::CHUNK_BYTES, facts.chunk_bytes.to_string()),
+                (key::USED_BYTES, facts.used_bytes.to_string()),
+                (key::LIST_BYTES, facts.list_bytes.to_string()),
+            ]),
+            ..describe(media_type::DEVICE, blob)
+        });
+        let annotations = annotate(&[
+            (key::FORMAT_VERSION, FORMAT_VERSION.to_string()),
+            (key::FINGERPRINT, self.fingerprint.clone()),
+            (key::SETTINGS, String::from_utf8_lossy(&crate::oci::to_json(&self.settings)).into_owned()),
+            (key::PRIVATE, self.private.to_string()),
+            (key::FILES, self.files.to_string()),
+            (key::FILE_BYTES, self.file_bytes.to_string()),
+        ]);
+        let layers = devices.chain([describe(media_type::PRIMARY, primary)]).collect();
+        ImageManifest::new(describe(media_type::CONFIG, config), layers, annotations)
+    }
+
+    fn parse(annotations: &Annotations) -> Result<Self, String> {
+        let settings: String = annotation(annotations, key::SETTINGS)?;
+        let settings: Settings =
+            serde_json::from_str(&settings).map_err(|error| format!("its settings: {error}"))?;
+        settings.check().map_err(|error| error.to_string())?;
+        Ok(Self {
+            fingerprint: annotation(annotations, key::FINGERPRINT)?,
+            settings,
+            private: annotation(annotations, key::PRIVATE)?,
+            files: annotation(annotations, key::FILES)?,
+            file_bytes: annotation(annotations, key::FILE_BYTES)?,
+        })
+    }
+}
+
+impl Store {
+    pub(crate) fn blob(&self, digest: Digest, size: u64) -> Blob {
+        Blob { path: self.blob_path(&digest), digest, size }
+    }
+
+    /// Reads `manifest`, which `descriptor` describes. The image need not be in the store.
+    pub(crate) fn parse_image(
+        &self,
+        name: &str,
+        descriptor: &Descriptor,
+        manifest: &ImageManifest,
+    ) -> Result<StoredImage, Error> {
+        let what = || format!("image {name:?}");
+        let version =
+            manifest.annotations.get(key::FORMAT_VERSION).ok_or_else(|| Error::Foreign(name.to_owned()))?;
+        if *version != FORMAT_VERSION.to_string() {
+            return Err(Error::NewerFormat { what: what(), version: version.clone() });
+        }
+        self.parse_parts(name, descriptor, manifest).map_err(|problem| Error::malformed(what(), problem))
+    }
+
+    fn parse_parts(
+        &self,
+        name: &str,
+        descriptor: &Descriptor,
+        manifest: &ImageManifest,
+    ) -> Result<StoredImage, String> {
+        let description = Description::parse(&manifest.annotations)?;
+        let block_size = u64::from(description.settings.block_size);
+        let layer = |layer: &Descriptor, media_type: &str| {
+            if layer.media_type != media_type {
+                return Err(format!(
+                    "layer {} has type {:?}, not {media_type}",
+                    layer.digest, layer.media_type
+                ));
+            }
+            if !layer.size.is_multiple_of(block_size) || layer.size / block_size > u64::from(u32::MAX) {
+                return Err(format!("layer {} has the impossible size {}", layer.digest, layer.size));
+            }
+            Ok(self.blob(layer.digest, layer.size))
+        };
+        let device = |device: &Descriptor| {
+            let facts = DeviceFacts {
+                chunk_bytes: annotation(&device.annotations, key::CHUNK_BYTES)?,
+                used_bytes: annotation(&device.annotations, key::USED_BYTES)?,
+                list_bytes: annotation(&device.annotations, key::LIST_BYTES)?,
+            };
+            if facts.list_bytes > device.size {
+                return Err(format!("layer {} is smaller than its chunk list", device.digest));
+            }
+            Ok(Device { blob: layer(device, media_type::DEVICE)?, facts })
+        };
+        let (primary, devices) = manifest.layers.split_last().ok_or("it has no layers")?;
+        if devices.len() > usize::from(description.settings.max_devices) {
+            return Err("it has more layers than its settings allow".to_owned());
+        }
+        Ok(StoredImage {
+            name: name.to_owned(),
+            manifest: self.blob(descriptor.digest, descriptor.size),
+            config: self.blob(manifest.config.digest, manifest.config.size),
+            primary: layer(primary, media_type::PRIMARY)?,
+            devices: devices.iter().map(device).collect::<Result<_, _>>()?,
+            description,
+        })
+    }
+}
+
+fn annotation<T: std::str::FromStr>(annotations: &Annotations, key: &str) -> Result<T, String> {
+    let value = annotations.get(key).and_then(|value| value.parse().ok());
+    value.ok_or_else(|| format!("the annotation {key} is missing or malformed"))
+}
