@@ -16,6 +16,8 @@ pub mod compat {
     pub const CHECKSUM: u32 = 0x1;
     pub const MTIME: u32 = 0x2;
     pub const XATTR_FILTER: u32 = 0x4;
+    /// Long xattr prefixes are on the primary, even if there is a packed inode.
+    pub const PLAIN_XATTR_PREFIXES: u32 = 0x10;
 }
 
 pub mod incompat {
@@ -24,7 +26,11 @@ pub mod incompat {
     pub const COMPRESSION_CONFIGS: u32 = 0x2;
     pub const CHUNKED_FILES: u32 = 0x4;
     pub const DEVICE_TABLE: u32 = 0x8;
+    pub const INLINE_CLUSTERS: u32 = 0x10;
     pub const FRAGMENTS: u32 = 0x20;
+    pub const XATTR_PREFIXES: u32 = 0x40;
+    pub const ADDRESSES_48_BIT: u32 = 0x80;
+    pub const METABOX: u32 = 0x100;
 }
 
 /// Bits 1 to 3 of an inode's format. Bit 0 is set in extended inodes.
@@ -32,6 +38,7 @@ pub mod layout {
     pub const PLAIN: u16 = 0;
     pub const COMPRESSED_FULL: u16 = 1;
     pub const INLINE: u16 = 2;
+    pub const COMPRESSED_COMPACT: u16 = 3;
     pub const CHUNKED: u16 = 4;
 }
 
@@ -39,7 +46,15 @@ pub mod layout {
 pub const CHUNK_FORMAT_INDEXES: u32 = 0x20;
 
 pub mod advise {
+    /// With compact indexes: most of them take two bytes.
+    pub const COMPACT_2_BYTES: u16 = 0x1;
+    /// With full indexes: there are extent records in their place.
+    pub const ENCODED_EXTENTS: u16 = 0x1;
     pub const BIG_CLUSTER_1: u16 = 0x2;
+    /// Covers plain clusters too.
+    pub const BIG_CLUSTER_2: u16 = 0x4;
+    pub const INLINE_CLUSTER: u16 = 0x8;
+    pub const INTERLACED: u16 = 0x10;
     pub const FRAGMENT: u16 = 0x20;
 }
 
@@ -48,7 +63,15 @@ pub mod cluster_kind {
     pub const PLAIN: u16 = 0;
     pub const HEAD_1: u16 = 1;
     pub const NON_HEAD: u16 = 2;
+    pub const HEAD_2: u16 = 3;
 }
+
+/// In a head's `kind`: the extent is only the start of what its cluster decodes to.
+pub const PARTIAL_CLUSTER_FLAG: u16 = 0x8000;
+/// The most bytes that a cluster takes on its device.
+pub const MAX_CLUSTER_SIZE: u64 = 1 << 20;
+/// The most bytes that a cluster decodes to.
+pub const MAX_DECODED_SIZE: u64 = 12 << 20;
 
 /// In a first non-head's distance back: the rest is the cluster's size in blocks.
 pub const CLUSTER_BLOCKS_FLAG: u16 = 0x800;
@@ -67,6 +90,22 @@ pub enum Algorithm {
     Deflate = 2,
     /// Zstandard frames.
     Zstd = 3,
+}
+
+impl Algorithm {
+    /// In the order of their numbers.
+    pub(crate) const ALL: [Self; 4] = [Self::Lz4, Self::Lzma, Self::Deflate, Self::Zstd];
+}
+
+impl std::fmt::Display for Algorithm {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.pad(match self {
+            Self::Lz4 => "LZ4",
+            Self::Lzma => "MicroLZMA",
+            Self::Deflate => "DEFLATE",
+            Self::Zstd => "zstd",
+        })
+    }
 }
 
 macro_rules! on_disk {
@@ -239,6 +278,14 @@ pub fn dirent_type(mode: u16) -> u8 {
 pub fn encode_device(number: DeviceNumber) -> u32 {
     (number.minor & 0xFF) | (number.major << 8) | ((number.minor & !0xFF) << 12)
 }
+
+/// The inverse of [`encode_device`].
+pub fn decode_device(bits: u32) -> DeviceNumber {
+    DeviceNumber { major: (bits >> 8) & 0xFFF, minor: (bits & 0xFF) | ((bits >> 12) & !0xFF) }
+}
+
+/// In an [`XattrEntry`]'s `name_index`: the rest counts into the table of long prefixes.
+pub const LONG_PREFIX_FLAG: u8 = 0x80;
 
 /// The name indexes, and the prefix that each stands for.
 pub const XATTR_PREFIXES: [(u8, &[u8]); 5] = [

@@ -1,5 +1,7 @@
-//! The EROFS on-disk format.
+//! The EROFS on-disk format. [`Image`] reads images, whichever tool made them.
 
 pub(crate) mod format;
+pub(crate) mod read;
 
 pub use crate::tree::{DeviceNumber, Timestamp, Xattr};
+pub use read::{DataRanges, DirEntry, Error, ErrorKind, FileReader, FileType, Image, Inode, Nid, Walk};

@@ -1,0 +1,176 @@
+//! The mapping of compressed files.
+
+use zerocopy::little_endian::U64;
+
+use super::cluster_index::{Entry, Head, Index};
+use super::{Cluster, DeviceId, Error, Extent, Image, Inode, Location, Result};
+use crate::erofs::format::{
+    Algorithm, MAX_CLUSTER_SIZE, MAX_DECODED_SIZE, MapHeader, WHOLE_FRAGMENT_FLAG, advise, cluster_kind,
+    incompat,
+};
+
+pub(super) enum Clusters<'a> {
+    /// The whole file is this fragment.
+    Packed(Extent),
+    Indexed(Indexed<'a>),
+}
+
+pub(super) struct Indexed<'a> {
+    image: &'a Image,
+    inode: Inode,
+    header: MapHeader,
+    index: Index<'a>,
+}
+
+impl<'a> Clusters<'a> {
+    pub fn new(image: &'a Image, inode: &Inode, compact: bool) -> Result<Self> {
+        let offset = inode.body_offset().next_multiple_of(8);
+        let header: MapHeader = image.metadata().get(offset)?;
+        let has = |flags| header.advise.get() & flags != 0;
+        let as_number: U64 = zerocopy::transmute!(header);
+        let is_whole_fragment = as_number.get() & WHOLE_FRAGMENT_FLAG != 0;
+        let is_packed_inode =
+            image.has_feature(incompat::FRAGMENTS) && inode.nid().0 == image.superblock().packed_nid.get();
+        if is_packed_inode && (is_whole_fragment || has(advise::FRAGMENT)) {
+            return Err(image.corrupt_inode(inode.nid(), "is the packed inode, yet has a fragment"));
+        }
+        if is_whole_fragment {
+            let location = Location::Fragment { offset: as_number.get() & !WHOLE_FRAGMENT_FLAG };
+            return Ok(Self::Packed(Extent { start: 0, len: inode.size(), location }));
+        }
+        let index = Index::new(image, inode, &header, offset + size_of::<MapHeader>() as u64, compact)?;
+        if header.cluster_bits & 0xF != 0 {
+            return Err(image.unsupported_inode(inode.nid(), "logical clusters larger than a block"));
+        }
+        if has(advise::BIG_CLUSTER_1 | advise::BIG_CLUSTER_2)
+            && !image.has_feature(incompat::COMPRESSION_CONFIGS)
+        {
+            return Err(
+                image.corrupt_inode(inode.nid(), "has big clusters, which the superblock does not declare")
+            );
+        }
+        Ok(Self::Indexed(Indexed { image, inode: *inode, header, index }))
+    }
+
+    /// The extent that holds the byte at `position`.
+    pub fn extent(&mut self, position: u64) -> Result<Extent> {
+        match self {
+            Self::Packed(extent) => Ok(*extent),
+            Self::Indexed(indexed) => indexed.extent(position),
+        }
+    }
+}
+
+impl Indexed<'_> {
+    /// Steps through the entries and ignores the distances in them, so no index can make it loop.
+    fn extent(&mut self, position: u64) -> Result<Extent> {
+        let mut number = position / self.block_size();
+        let (head, start) = loop {
+            if let Entry::Head(head) = self.index.entry(number)? {
+                let start = self.start_of(number, head)?;
+                if start <= position {
+                    break (head, start);
+                }
+            }
+            number = number.checked_sub(1).ok_or_else(|| self.corrupt(0, "no extent starts there"))?;
+        };
+        let mut end = self.inode.size();
+        let mut declared_blocks = None;
+        for later in number + 1..self.index.len {
+            match self.index.entry(later)? {
+                Entry::Head(next) => {
+                    end = end.min(self.start_of(later, next)?);
+                    break;
+                }
+                Entry::NonHead { blocks: None } => {}
+                Entry::NonHead { blocks } if later == number + 1 && self.has_big_clusters() => {
+                    declared_blocks = blocks;
+                }
+                Entry::NonHead { .. } => return Err(self.corrupt(start, "a cluster size is out of place")),
+            }
+        }
+        let location = match end == self.inode.size() {
+            true if self.has(advise::FRAGMENT) => self.fragment(head),
+            true if self.inline_len() != 0 => self.inline_tail(head, start, end - start)?,
+            _ => self.cluster(head, declared_blocks, start, end - start)?,
+        };
+        Ok(Extent { start, len: end - start, location })
+    }
+
+    fn fragment(&self, head: Head) -> Location {
+        let high = if self.index.is_compact() { 0 } else { u64::from(head.block) << 32 };
+        Location::Fragment { offset: high | u64::from(self.header.fragment_offset.get()) }
+    }
+
+    fn inline_tail(&self, head: Head, start: u64, len: u64) -> Result<Location> {
+        let (offset, stored) = (self.index.end(), self.inline_len());
+        self.image.check_inline(&self.inode, offset, stored.into())?;
+        Ok(match self.encoding(head, start, len, stored.into())? {
+            None => Location::Inline { offset },
+            Some(algorithm) => {
+                Location::InlineCluster { offset, len: stored, algorithm, partial: head.partial }
+            }
+        })
+    }
+
+    fn cluster(&self, head: Head, declared_blocks: Option<u16>, start: u64, len: u64) -> Result<Location> {
+        let big =
+            if head.kind == cluster_kind::HEAD_1 { advise::BIG_CLUSTER_1 } else { advise::BIG_CLUSTER_2 };
+        let blocks = declared_blocks.filter(|_| self.has(big)).map_or(1, |blocks| blocks.max(1).into());
+        let stored = self.image.bytes_in(blocks);
+        let algorithm = self.encoding(head, start, len, stored)?;
+        let (device, block) = self.image.locate(&self.inode, DeviceId::PRIMARY, head.block, stored)?;
+        let interlaced = algorithm.is_none() && self.has(advise::INTERLACED);
+        Ok(Location::Cluster(Cluster { device, block, blocks, algorithm, interlaced, partial: head.partial }))
+    }
+
+    /// The algorithm by which `stored` bytes give `len`, if both are within the format's limits.
+    fn encoding(&self, head: Head, start: u64, len: u64, stored: u64) -> Result<Option<Algorithm>> {
+        if stored > MAX_CLUSTER_SIZE || len > MAX_DECODED_SIZE {
+            return Err(self.corrupt(start, &format!("a cluster of {stored} bytes for {len} is too large")));
+        }
+        let number = match head.kind {
+            cluster_kind::HEAD_1 => self.header.algorithms & 0xF,
+            cluster_kind::HEAD_2 => self.header.algorithms >> 4,
+            _ if len <= stored => return Ok(None),
+            _ => return Err(self.corrupt(start, "a plain extent is longer than its cluster")),
+        };
+        let Some(&algorithm) = Algorithm::ALL.get(usize::from(number)) else {
+            return Err(self
+                .image
+                .unsupported_inode(self.inode.nid(), format!("compression algorithm {number}")));
+        };
+        if !self.image.codecs().iter().any(|codec| codec.algorithm == algorithm) {
+            return Err(self.corrupt(start, &format!("the superblock does not declare {algorithm}")));
+        }
+        Ok(Some(algorithm))
+    }
+
+    fn start_of(&self, number: u64, head: Head) -> Result<u64> {
+        let block_start = number * self.block_size();
+        if u64::from(head.offset) >= self.block_size() {
+            return Err(self.corrupt(block_start, "an extent starts outside its block"));
+        }
+        Ok(block_start + u64::from(head.offset))
+    }
+
+    fn inline_len(&self) -> u16 {
+        if self.has(advise::INLINE_CLUSTER) { (self.header.fragment_offset.get() >> 16) as u16 } else { 0 }
+    }
+
+    fn has_big_clusters(&self) -> bool {
+        self.has(advise::BIG_CLUSTER_1 | advise::BIG_CLUSTER_2)
+    }
+
+    fn has(&self, flags: u16) -> bool {
+        self.header.advise.get() & flags != 0
+    }
+
+    fn block_size(&self) -> u64 {
+        self.image.block_size().into()
+    }
+
+    fn corrupt(&self, position: u64, problem: &str) -> Error {
+        self.image.corrupt_inode(self.inode.nid(), format!("has a bad index for byte {position}: {problem}"))
+    }
+}

@@ -1,0 +1,149 @@
+//! Why an image cannot be read.
+
+use std::fmt::{self, Write};
+use std::io;
+use std::path::{Path, PathBuf};
+
+use super::FileType;
+use crate::error::IoError;
+
+/// A failure to read an image. Its message names the image and, where it is known, the entry.
+#[derive(Debug, thiserror::Error)]
+#[error(transparent)]
+pub struct Error(Box<Details>);
+
+#[derive(Debug, thiserror::Error)]
+struct Details {
+    image: PathBuf,
+    entry: Option<Vec<u8>>,
+    kind: ErrorKind,
+}
+
+/// What went wrong.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum ErrorKind {
+    /// The image or one of its devices cannot be opened or read.
+    #[error(transparent)]
+    Io(IoError),
+    /// There is no EROFS superblock.
+    #[error("not an EROFS image")]
+    NotErofs,
+    /// The image uses the named feature of the format, which this reader lacks.
+    #[error("this version cannot read {0}; make the image without that feature")]
+    Unsupported(String),
+    /// The image contradicts the format or itself.
+    #[error("the image is corrupt: {0}")]
+    Corrupt(String),
+    /// The image is beyond the named limit.
+    #[error("{0}")]
+    Limit(String),
+    /// Too few or too many devices were given.
+    #[error("the image has {expected} extra device(s) and {given} were given; give each, in table order")]
+    DeviceCount {
+        /// The slots in the device table.
+        expected: usize,
+        /// The devices given.
+        given: usize,
+    },
+    /// A device is not the size that the image records.
+    #[error(
+        "{} has {actual} bytes where the image expects {expected}; it is cut short or is the wrong file",
+        path.display()
+    )]
+    DeviceSize {
+        /// The device, which may be the primary.
+        path: PathBuf,
+        /// The recorded size in bytes.
+        expected: u64,
+        /// The real size in bytes.
+        actual: u64,
+    },
+    /// Data is on the device with this number, counted from 1, which was not opened.
+    #[error("the data is on device {0}, which is not available")]
+    DeviceAbsent(u16),
+    /// The path names nothing.
+    #[error("no such file or directory")]
+    NotFound,
+    /// The inode is not of the type that the operation needs.
+    #[error("expected a {expected}, found a {found}")]
+    WrongType {
+        /// The type that is needed.
+        expected: FileType,
+        /// The inode's type.
+        found: FileType,
+    },
+    /// The path leads through too many symbolic links.
+    #[error("too many levels of symbolic links")]
+    SymlinkLoop,
+}
+
+impl Error {
+    pub(super) fn new(image: &Path, kind: ErrorKind) -> Self {
+        Self(Box::new(Details { image: image.to_owned(), entry: None, kind }))
+    }
+
+    /// What went wrong.
+    pub fn kind(&self) -> &ErrorKind {
+        &self.0.kind
+    }
+
+    /// The path in the image that was being read, if it is known.
+    pub fn entry(&self) -> Option<&[u8]> {
+        self.0.entry.as_deref()
+    }
+
+    /// Names the path in the image that was being read, for calls that know only an inode.
+    #[must_use]
+    pub fn in_entry(mut self, path: &[u8]) -> Self {
+        self.0.entry.get_or_insert_with(|| path.to_vec());
+        self
+    }
+}
+
+impl fmt::Display for Details {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}: ", self.image.display())?;
+        if let Some(entry) = &self.entry {
+            write!(f, "{}: ", Quoted::path(entry))?;
+        }
+        self.kind.fmt(f)
+    }
+}
+
+impl From<Error> for io::Error {
+    fn from(error: Error) -> Self {
+        let kind = match error.kind() {
+            ErrorKind::Io(cause) => cause.kind(),
+            _ => io::ErrorKind::InvalidData,
+        };
+        Self::new(kind, error)
+    }
+}
+
+/// Shows untrusted bytes in quotes, with control characters and invalid UTF-8 escaped.
+pub(crate) struct Quoted<'a> {
+    prefix: &'static str,
+    bytes: &'a [u8],
+}
+
+impl<'a> Quoted<'a> {
+    pub fn name(bytes: &'a [u8]) -> Self {
+        Self { prefix: "", bytes }
+    }
+
+    /// Shows a path in an image as absolute, so that the root has a name too.
+    pub fn path(bytes: &'a [u8]) -> Self {
+        Self { prefix: if bytes.starts_with(b"/") { "" } else { "/" }, bytes }
+    }
+}
+
+impl fmt::Display for Quoted<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "\"{}", self.prefix)?;
+        for chunk in self.bytes.utf8_chunks() {
+            write!(f, "{}{}", chunk.valid().escape_debug(), chunk.invalid().escape_ascii())?;
+        }
+        f.write_char('"')
+    }
+}

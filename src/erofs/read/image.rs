@@ -1,0 +1,209 @@
+//! Opening an image, and finding bytes on its devices.
+
+use std::fmt;
+use std::ops::Range;
+use std::path::Path;
+use std::sync::OnceLock;
+
+use super::device::Device;
+use super::header::Header;
+use super::metadata::Metadata;
+use super::xattr::LongPrefix;
+use super::{Codec, DeviceId, Error, ErrorKind, Inode, Nid, Pool, Result, Slot};
+use crate::erofs::format::{Superblock, incompat};
+
+/// An EROFS image with its extra devices, open for reading. Threads can share it.
+///
+/// Paths are bytes and start at the image's root, with or without a leading `/`.
+///
+/// ```no_run
+/// use std::io::Read;
+///
+/// use erofs_compose::erofs::Image;
+///
+/// let image = Image::open("web.erofs", &["web.blob"])?;
+/// let inode = image.lookup(b"/etc/os-release", true)?;
+/// let mut text = String::new();
+/// image.open_file(&inode)?.read_to_string(&mut text)?;
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
+pub struct Image {
+    header: Header,
+    primary: Device,
+    /// One for each slot, or none if only the metadata is wanted.
+    devices: Vec<Device>,
+    /// The slots' ranges of blocks in the unified address space, sorted.
+    unified: Vec<(Range<u64>, DeviceId)>,
+    pub(super) pool: Pool,
+    /// Read on first use, since they may be in the packed inode, on a device that is absent.
+    pub(super) long_prefixes: OnceLock<Vec<LongPrefix>>,
+}
+
+impl Image {
+    /// Opens an image and its extra devices, given in the order of its device table. Each can be a
+    /// file or a block device. The checksum and the number and sizes of the devices are checked.
+    pub fn open(path: impl AsRef<Path>, devices: &[impl AsRef<Path>]) -> Result<Self> {
+        Self::open_files(path.as_ref(), devices, None)
+    }
+
+    /// Like [`Image::open`], for an image in memory.
+    pub fn from_bytes(primary: Vec<u8>, devices: Vec<Vec<u8>>) -> Result<Self> {
+        let devices =
+            (devices.into_iter().enumerate()).map(|(slot, bytes)| Ok(Device::in_memory(slot + 1, bytes)));
+        Self::new(Device::in_memory(0, primary), Pool::new())?.attach(devices)
+    }
+
+    /// Like [`Image::open`], but the image holds no descriptor and no cache of its own.
+    pub(crate) fn open_pooled(pool: &Pool, path: &Path, devices: &[impl AsRef<Path>]) -> Result<Self> {
+        Self::open_files(path, devices, Some(pool))
+    }
+
+    /// Opens the primary alone. Reading data that is on another device fails.
+    pub(crate) fn open_metadata(path: &Path) -> Result<Self> {
+        let primary = Device::open(path, None).map_err(|cause| Error::new(path, ErrorKind::Io(cause)))?;
+        Self::new(primary, Pool::new())
+    }
+
+    fn open_files(path: &Path, devices: &[impl AsRef<Path>], pool: Option<&Pool>) -> Result<Self> {
+        let open =
+            |file: &Path| Device::open(file, pool).map_err(|cause| Error::new(path, ErrorKind::Io(cause)));
+        let image = Self::new(open(path)?, pool.cloned().unwrap_or_else(Pool::new))?;
+        image.attach(devices.iter().map(|device| open(device.as_ref())))
+    }
+
+    fn new(primary: Device, pool: Pool) -> Result<Self> {
+        let header = Header::read(&mut Metadata::new(&primary, &pool))?;
+        let mut unified: Vec<_> = (header.slots.iter().zip(1..=u16::MAX))
+            .filter_map(|(slot, number)| Some((slot.unified_range()?, DeviceId(number))))
+            .collect();
+        unified.sort_by_key(|(range, _)| range.start);
+        let image =
+            Self { header, primary, devices: Vec::new(), unified, pool, long_prefixes: OnceLock::new() };
+        if let Some([(_, a), (_, b)]) = image.unified.array_windows().find(|[a, b]| a.0.end > b.0.start) {
+            return Err(image.corrupt(format!("the unified addresses of {a} and {b} overlap")));
+        }
+        image.check_size(&image.primary, image.superblock().blocks.get(), false)?;
+        Ok(image)
+    }
+
+    fn attach(mut self, devices: impl ExactSizeIterator<Item = Result<Device>>) -> Result<Self> {
+        let (expected, given) = (self.slots().len(), devices.len());
+        if expected != given {
+            return Err(self.error(ErrorKind::DeviceCount { expected, given }));
+        }
+        self.devices = devices.collect::<Result<_>>()?;
+        for (device, slot) in self.devices.iter().zip(self.slots()) {
+            // Other devices can be longer than their data: partitions, or tars with their padding.
+            self.check_size(device, slot.blocks, device.is_regular_file && slot.has_digest_tag())?;
+        }
+        Ok(self)
+    }
+
+    fn check_size(&self, device: &Device, blocks: u32, exact: bool) -> Result<()> {
+        let (expected, actual) = (self.bytes_in(blocks), device.len);
+        if actual < expected || (exact && actual != expected) {
+            return Err(self.error(ErrorKind::DeviceSize { path: device.path.clone(), expected, actual }));
+        }
+        Ok(())
+    }
+
+    /// The primary's path, for messages.
+    pub(crate) fn path(&self) -> &Path {
+        &self.primary.path
+    }
+
+    pub(crate) fn superblock(&self) -> &Superblock {
+        &self.header.superblock
+    }
+
+    pub(crate) fn block_size(&self) -> u32 {
+        1 << self.superblock().block_size_bits
+    }
+
+    pub(crate) fn slots(&self) -> &[Slot] {
+        &self.header.slots
+    }
+
+    /// An image without compression configs implies LZ4, whether or not it uses it.
+    pub(crate) fn codecs(&self) -> &[Codec] {
+        &self.header.codecs
+    }
+
+    /// The nameless file that holds the fragments of other files.
+    pub(crate) fn packed_inode(&self) -> Result<Option<Inode>> {
+        let nid = self.superblock().packed_nid.get();
+        (self.has_feature(incompat::FRAGMENTS) && nid != 0).then(|| self.inode(Nid(nid))).transpose()
+    }
+
+    /// `feature` is one of [`incompat`].
+    pub(crate) fn has_feature(&self, feature: u32) -> bool {
+        self.superblock().feature_incompat.get() & feature != 0
+    }
+
+    pub(crate) fn error(&self, kind: ErrorKind) -> Error {
+        Error::new(self.path(), kind)
+    }
+
+    pub(super) fn corrupt(&self, problem: String) -> Error {
+        self.error(ErrorKind::Corrupt(problem))
+    }
+
+    pub(super) fn metadata(&self) -> Metadata<'_> {
+        Metadata::new(&self.primary, &self.pool)
+    }
+
+    pub(super) fn bytes_in(&self, blocks: u32) -> u64 {
+        u64::from(blocks) << self.superblock().block_size_bits
+    }
+
+    /// The device and the block on it where `len` bytes of `inode` are. Addresses on the primary
+    /// are unified: those that fall in a slot's range mean that device.
+    pub(super) fn locate(
+        &self,
+        inode: &Inode,
+        device: DeviceId,
+        block: u32,
+        len: u64,
+    ) -> Result<(DeviceId, u32)> {
+        let (device, block) = match device {
+            DeviceId::PRIMARY => self.resolve_unified(block),
+            _ => (device, block),
+        };
+        let size = match device.slot().map(|slot| self.slots().get(slot)) {
+            None => self.primary.len,
+            Some(Some(slot)) => self.bytes_in(slot.blocks),
+            Some(None) => {
+                return Err(self.corrupt_inode(inode.nid(), format!("uses {device}, which has no slot")));
+            }
+        };
+        if self.bytes_in(block) + len > size {
+            let problem = format!("has {len} bytes at block {block} of {device}, which ends at byte {size}");
+            return Err(self.corrupt_inode(inode.nid(), problem));
+        }
+        Ok((device, block))
+    }
+
+    fn resolve_unified(&self, block: u32) -> (DeviceId, u32) {
+        let candidate = self.unified.partition_point(|(range, _)| range.end <= block.into());
+        match self.unified.get(candidate) {
+            Some((range, device)) if range.start <= block.into() => (*device, block - range.start as u32),
+            _ => (DeviceId::PRIMARY, block),
+        }
+    }
+
+    pub(super) fn device(&self, id: DeviceId) -> Result<&Device> {
+        let Some(slot) = id.slot() else { return Ok(&self.primary) };
+        self.devices.get(slot).ok_or_else(|| self.error(ErrorKind::DeviceAbsent(id.0)))
+    }
+
+    /// Reads a device's bytes as they are.
+    pub(crate) fn read_device(&self, id: DeviceId, buffer: &mut [u8], offset: u64) -> Result<()> {
+        self.device(id)?.read_exact_at(buffer, offset).map_err(|cause| self.error(ErrorKind::Io(cause)))
+    }
+}
+
+impl fmt::Debug for Image {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Image").field("path", &self.path()).finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,105 @@
+//! Extended attributes.
+
+use zerocopy::little_endian::U32;
+
+use super::metadata::Metadata;
+use super::{Image, Inode, Quoted, Result};
+use crate::erofs::format::{self, LONG_PREFIX_FLAG, XATTR_PREFIXES, XattrEntry, XattrHeader, compat};
+use crate::tree::{MAX_NAME_LEN, Xattr};
+
+/// The start of names, stored once: a name index and what follows its prefix.
+pub(super) struct LongPrefix {
+    index: u8,
+    infix: Vec<u8>,
+}
+
+impl Image {
+    /// An inode's extended attributes, sorted by name. Those in a namespace that Linux does not
+    /// show are left out.
+    pub fn xattrs(&self, inode: &Inode) -> Result<Vec<Xattr>> {
+        let mut xattrs = Vec::new();
+        if inode.xattr_len == 0 {
+            return Ok(xattrs);
+        }
+        let mut metadata = self.metadata();
+        let header: XattrHeader = metadata.get(inode.xattr_offset())?;
+        let ids_start = inode.xattr_offset() + size_of::<XattrHeader>() as u64;
+        let ids_end = ids_start + 4 * u64::from(header.shared_count);
+        let mut offset = ids_end;
+        while offset < inode.body_offset() {
+            offset = self.read_xattr(inode, &mut metadata, offset, &mut xattrs)?;
+        }
+        if offset != inode.body_offset() {
+            return Err(self.corrupt_inode(inode.nid(), "has xattrs that overrun their space"));
+        }
+        let (mut shared, shared_start) =
+            (self.metadata(), self.bytes_in(self.superblock().xattr_block.get()));
+        for id_offset in (ids_start..ids_end).step_by(4) {
+            let id = metadata.get::<U32>(id_offset)?.get();
+            self.read_xattr(inode, &mut shared, shared_start + 4 * u64::from(id), &mut xattrs)?;
+        }
+        // Of two values for one name, Linux finds the first.
+        xattrs.sort_by(|a, b| a.name.cmp(&b.name));
+        xattrs.dedup_by(|a, b| a.name == b.name);
+        Ok(xattrs)
+    }
+
+    /// Adds the entry at `offset` to `xattrs`, and returns the offset of the next.
+    fn read_xattr(
+        &self,
+        inode: &Inode,
+        metadata: &mut Metadata<'_>,
+        offset: u64,
+        xattrs: &mut Vec<Xattr>,
+    ) -> Result<u64> {
+        let entry: XattrEntry = metadata.get(offset)?;
+        let name_offset = offset + size_of::<XattrEntry>() as u64;
+        let value_offset = name_offset + u64::from(entry.name_len);
+        let (index, infix) = if entry.name_index & LONG_PREFIX_FLAG == 0 {
+            (entry.name_index, &[][..])
+        } else {
+            let prefix = (self.long_prefixes()?.get(usize::from(entry.name_index & !LONG_PREFIX_FLAG)))
+                .ok_or_else(|| self.corrupt_inode(inode.nid(), "uses an xattr prefix that does not exist"))?;
+            (prefix.index, &prefix.infix[..])
+        };
+        if let Some((_, prefix)) = XATTR_PREFIXES.iter().find(|(known, _)| *known == index) {
+            let name = [*prefix, infix, &metadata.bytes(name_offset, entry.name_len.into())?].concat();
+            if format::split_xattr_name(&name).is_none() {
+                return Err(
+                    self.corrupt_inode(inode.nid(), format!("has the bad xattr {}", Quoted::name(&name)))
+                );
+            }
+            xattrs.push(Xattr { name, value: metadata.bytes(value_offset, entry.value_len.get().into())? });
+        }
+        Ok((value_offset + u64::from(entry.value_len.get())).next_multiple_of(4))
+    }
+
+    fn long_prefixes(&self) -> Result<&[LongPrefix]> {
+        if let Some(prefixes) = self.long_prefixes.get() {
+            return Ok(prefixes);
+        }
+        let superblock = self.superblock();
+        let is_packed = superblock.feature_compat.get() & compat::PLAIN_XATTR_PREFIXES == 0
+            && self.packed_inode()?.is_some();
+        let read = |buffer: &mut [u8], offset| match is_packed {
+            true => {
+                self.read_extents(self.packed_extents(offset, buffer.len() as u64)?, buffer, offset).map(drop)
+            }
+            false => self.metadata().read(buffer, offset),
+        };
+        let mut offset = 4 * u64::from(superblock.xattr_prefix_start.get());
+        let mut prefixes = Vec::new();
+        for number in 0..superblock.xattr_prefix_count {
+            let mut head = [0; 3];
+            read(&mut head, offset)?;
+            let infix_len = (usize::from(u16::from_le_bytes([head[0], head[1]])).checked_sub(1))
+                .filter(|&len| len <= MAX_NAME_LEN)
+                .ok_or_else(|| self.corrupt(format!("long xattr prefix {number} has a bad length")))?;
+            let mut infix = vec![0; infix_len];
+            read(&mut infix, offset + 3)?;
+            offset = (offset + 3 + infix_len as u64).next_multiple_of(4);
+            prefixes.push(LongPrefix { index: head[2], infix });
+        }
+        Ok(self.long_prefixes.get_or_init(|| prefixes))
+    }
+}
