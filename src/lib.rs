@@ -8,6 +8,10 @@ mod error;
 
 pub mod manifest;
 
+#[cfg(test)]
+#[path = "../tests/support/needs.rs"]
+mod needs;
+
 mod oci;
 
 pub mod progress;

@@ -8,7 +8,7 @@ pub(super) const XATTR_NAME: &str = "security.capability";
 const REVISION: u32 = 0x0200_0000;
 
 /// In the kernel's order. `all` means these, so that the builder's kernel does not reach the image.
-const NAMES: [&str; 41] = [
+pub(super) const NAMES: [&str; 41] = [
     "cap_chown",
     "cap_dac_override",
     "cap_dac_read_search",

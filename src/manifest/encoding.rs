@@ -17,7 +17,7 @@ pub(super) fn decode(bytes: &[u8]) -> Result<String, Undecodable> {
         [0xFE, 0xFF, ..] | [0, _, ..] => utf16(bytes, u16::from_be_bytes),
         _ => utf8(bytes),
     };
-    let tidy = |text: String| text.trim_start_matches('\u{FEFF}').replace("\r\n", "\n");
+    let tidy = |text: String| text.trim_start_matches('\u{FEFF}').replace("\r\n", "\n").replace('\r', "\n");
     decoded.map(tidy).map_err(|(before, problem)| Undecodable {
         before: tidy(before),
         message: format!("{problem}; save the manifest as UTF-8"),

@@ -121,11 +121,10 @@ impl Patterns {
 
     pub fn removal(&mut self, value: &Value) -> Checked<Removal> {
         let pattern = self.admit(value)?;
-        let path = scalar::image_path(value)?;
-        if path.is_empty() {
+        if scalar::image_path(value)?.is_empty() {
             return Err(value.fault("the root cannot be removed; `\"/*\"` empties it"));
         }
-        Removal::new(&format!("/{path}"))
+        Removal::new(pattern)
             .map_err(|error| value.fault(format!("invalid pattern {}: {}", quote(pattern), error.kind())))
     }
 }

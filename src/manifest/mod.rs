@@ -12,6 +12,8 @@ mod load;
 mod plan;
 mod scalar;
 mod sources;
+#[cfg(test)]
+mod tests;
 mod value;
 
 pub use error::Error;

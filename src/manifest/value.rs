@@ -14,17 +14,30 @@ pub(super) fn parse_toml(text: &str) -> Checked<Spanned<DeValue<'_>>> {
     let table = DeTable::parse(text).map_err(|error| {
         let span = error.span().unwrap_or_default();
         let (before, after) = split_line(text, span.start);
-        let header = format!("{before}{after}");
-        let advice = match header.trim() {
-            header @ ("[image]" | "[image.layer]" | "[image.entry]") => format!("; write `[{header}]`"),
-            _ if after.starts_with('0') && before.trim_end_matches([' ', '=']).ends_with("mode") => {
-                "; write a mode in quotes, as in `mode = \"0644\"`".to_owned()
-            }
-            _ => String::new(),
-        };
+        let advice = advise_syntax(before, after).map(|advice| format!("; {advice}")).unwrap_or_default();
         Fault::new(span, format!("invalid TOML: {}{advice}", error.message()))
     })?;
     Ok(Spanned::new(0..0, DeValue::Table(table.into_inner())))
+}
+
+/// `before` and `after` are the parts of the line on each side of the error.
+fn advise_syntax(before: &str, after: &str) -> Option<String> {
+    let line = format!("{before}{after}");
+    if let header @ ("[image]" | "[image.layer]" | "[image.entry]") = line.trim() {
+        return Some(format!("write `[{header}]`"));
+    }
+    if after.starts_with('0') && before.trim_end_matches([' ', '=']).ends_with("mode") {
+        return Some("write a mode in quotes, as in `mode = \"0644\"`".to_owned());
+    }
+    if line.starts_with("```") {
+        return Some("remove this Markdown fence".to_owned());
+    }
+    // What text picks up when it is copied from a web page or a word processor.
+    let lookalike = |character: &char| {
+        !character.is_ascii() && (character.is_whitespace() || "‘’“”\u{200B}\u{FEFF}".contains(*character))
+    };
+    let character = line.chars().find(lookalike)?;
+    Some(format!("this line has U+{:04X}, which is not a plain space or quote", u32::from(character)))
 }
 
 #[derive(Clone)]
