@@ -12,6 +12,8 @@ pub mod manifest;
 #[path = "../tests/support/needs.rs"]
 mod needs;
 
+pub mod mount;
+
 mod oci;
 
 pub mod progress;
@@ -25,6 +27,8 @@ mod source;
 pub mod store;
 
 mod sync;
+
+mod sys;
 
 mod tree;
 

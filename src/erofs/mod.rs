@@ -4,4 +4,5 @@ pub(crate) mod format;
 pub(crate) mod read;
 
 pub use crate::tree::{DeviceNumber, Timestamp, Xattr};
+pub use format::Algorithm;
 pub use read::{DataRanges, DirEntry, Error, ErrorKind, FileReader, FileType, Image, Inode, Nid, Walk};

@@ -1,0 +1,118 @@
+//! Why an image cannot be mounted or unmounted.
+
+use std::io;
+use std::path::PathBuf;
+
+use crate::erofs::format::Algorithm;
+use crate::error::IoError;
+
+/// A failed mount or unmount.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    /// A file or folder cannot be used.
+    #[error(transparent)]
+    Io(#[from] IoError),
+    /// The process may not change mounts.
+    #[error(
+        "mounting and unmounting need root (CAP_SYS_ADMIN, outside any user namespace); \
+         `ls`, `cat` and `extract` read an image without it"
+    )]
+    NotRoot,
+    /// The kernel lacks EROFS or, for a writable mount, the overlay file system.
+    #[error("this kernel has no {name} file system; run `modprobe {name}`, or use a kernel with CONFIG_{}_FS", name.to_uppercase())]
+    #[non_exhaustive]
+    NoFileSystem {
+        /// `erofs` or `overlay`.
+        name: &'static str,
+    },
+    /// The kernel cannot decompress the image.
+    #[error("{}", no_codec(*algorithm, release))]
+    #[non_exhaustive]
+    NoCodec {
+        /// The image's codec.
+        algorithm: Algorithm,
+        /// The running kernel, as `uname -r` prints it.
+        release: String,
+    },
+    /// The image's blocks do not fit in this machine's pages.
+    #[error(
+        "the image has blocks of {} KiB, and the kernel mounts none larger than its pages of {} KiB; \
+         build it with `block-size = \"4KiB\"`", block_size / 1024, page_size / 1024
+    )]
+    #[non_exhaustive]
+    BlockSize {
+        /// In bytes.
+        block_size: usize,
+        /// In bytes.
+        page_size: usize,
+    },
+    /// Loop devices are needed, and cannot be had.
+    #[error("{0}; this mount needs loop devices (`modprobe loop`, or the host's /dev in a container)")]
+    NoLoopDevice(IoError),
+    /// The kernel refused for some other reason.
+    #[error("the kernel refused to mount {}: {cause}; {detail}", path.display())]
+    #[non_exhaustive]
+    Refused {
+        /// The image's primary, or the folder of the overlay.
+        path: PathBuf,
+        /// The kernel's error.
+        cause: io::Error,
+        /// The kernel's messages, or where to look.
+        detail: String,
+    },
+    /// Another writable mount keeps its changes in the same folder.
+    #[error("{} is busy: it holds the changes of the mount at {}; unmount that, or use another folder", dir.display(), user.display())]
+    #[non_exhaustive]
+    WritableInUse {
+        /// The folder of the changes.
+        dir: PathBuf,
+        /// Where the other mount is.
+        user: PathBuf,
+    },
+    /// The mount is in use.
+    #[error("{} is busy: a process or another mount is using it; `fuser -vm` and `findmnt -R` show which", dir.display())]
+    #[non_exhaustive]
+    Busy {
+        /// The mount point.
+        dir: PathBuf,
+    },
+    /// No image is mounted at the folder.
+    #[error("no image is mounted at {}{}", dir.display(), found.as_ref().map(|found| format!("; that mount is of type {found}")).unwrap_or_default())]
+    #[non_exhaustive]
+    NotMounted {
+        /// The folder.
+        dir: PathBuf,
+        /// The type of the file system that is mounted there instead, if any.
+        found: Option<String>,
+    },
+}
+
+/// What a kernel needs in order to read a codec.
+pub(super) struct Requirement {
+    name: &'static str,
+    pub oldest_kernel: (u32, u32),
+    option: &'static str,
+}
+
+impl Requirement {
+    pub fn of(algorithm: Algorithm) -> Self {
+        // The first two are older than 6.1, but the layouts that go with them are not.
+        let (name, oldest_kernel, option) = match algorithm {
+            Algorithm::Lz4 => ("LZ4", (6, 1), "CONFIG_EROFS_FS_ZIP"),
+            Algorithm::Lzma => ("LZMA", (6, 1), "CONFIG_EROFS_FS_ZIP_LZMA"),
+            Algorithm::Deflate => ("DEFLATE", (6, 6), "CONFIG_EROFS_FS_ZIP_DEFLATE"),
+            Algorithm::Zstd => ("zstd", (6, 10), "CONFIG_EROFS_FS_ZIP_ZSTD"),
+        };
+        Self { name, oldest_kernel, option }
+    }
+}
+
+fn no_codec(algorithm: Algorithm, release: &str) -> String {
+    let Requirement { name, oldest_kernel: (major, minor), option } = Requirement::of(algorithm);
+    let instead = if algorithm == Algorithm::Lz4 { "none" } else { "lz4" };
+    format!(
+        "this kernel ({release}) cannot read the image's {name} compression, which needs Linux {major}.{minor} \
+         or later with {option}; build the image with `--compression {instead}`"
+    )
+}

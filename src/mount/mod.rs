@@ -1,0 +1,64 @@
+//! Mounting images through the kernel.
+
+mod context;
+mod error;
+mod files;
+mod loops;
+mod overlay;
+mod table;
+#[cfg(test)]
+mod tests;
+
+use std::path::{Path, PathBuf};
+
+use rustix::io::Errno;
+use rustix::mount::UnmountFlags;
+
+use crate::error::{IoContext, IoError};
+pub use error::Error;
+pub(crate) use files::mount_files;
+
+/// How to mount an image.
+#[derive(Debug, Clone, Default)]
+#[non_exhaustive]
+pub struct MountOptions {
+    /// Use loop devices even if the kernel can mount files, as `O_DIRECT` reads need.
+    pub force_loop: bool,
+    /// Make the mount writable through an overlay, which keeps the changes in this folder.
+    pub writable: Option<PathBuf>,
+}
+
+/// What the kernel reads a mounted image from.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Backing {
+    /// The files themselves, which needs Linux 6.12.
+    Files,
+    /// Loop devices, which detach themselves when the last image that uses them is unmounted.
+    LoopDevices,
+}
+
+/// A mount that was made. It outlives this value and this process, until [`unmount`].
+#[derive(Debug, Clone)]
+#[non_exhaustive]
+pub struct Mounted {
+    /// The mount point: absolute, with no symlinks.
+    pub target: PathBuf,
+    /// What the kernel reads from.
+    pub backing: Backing,
+}
+
+/// Unmounts the image at `dir`, with its overlay if it is writable. Refuses any other kind of mount.
+pub fn unmount(dir: impl AsRef<Path>) -> Result<(), Error> {
+    let dir = dir.as_ref();
+    let dir = dir.canonicalize().at("unmount", dir)?;
+    match table::mounted_at(&dir)? {
+        Some(mount) if mount.file_system == "erofs" || overlay::is_ours(&mount) => {}
+        other => return Err(Error::NotMounted { dir, found: other.map(|mount| mount.file_system) }),
+    }
+    rustix::mount::unmount(&dir, UnmountFlags::NOFOLLOW).map_err(|errno| match errno {
+        Errno::PERM => Error::NotRoot,
+        Errno::BUSY => Error::Busy { dir },
+        _ => IoError::new("unmount", dir, errno).into(),
+    })
+}

@@ -1,0 +1,58 @@
+//! The kernel's table of mounts.
+
+use std::ffi::OsString;
+use std::fs;
+use std::os::unix::ffi::OsStringExt;
+use std::path::{Path, PathBuf};
+
+use rustix::fs::{AtFlags, CWD, StatxAttributes, StatxFlags};
+
+use crate::error::{IoContext, IoError};
+
+const TABLE: &str = "/proc/self/mountinfo";
+
+pub(super) struct MountEntry {
+    id: u64,
+    pub target: PathBuf,
+    pub file_system: String,
+    pub source: String,
+}
+
+pub(super) fn read() -> Result<Vec<MountEntry>, IoError> {
+    Ok(fs::read(TABLE).at("read", TABLE)?.split(|&byte| byte == b'\n').filter_map(parse).collect())
+}
+
+/// The topmost mount whose root is `dir`.
+pub(super) fn mounted_at(dir: &Path) -> Result<Option<MountEntry>, IoError> {
+    let status = rustix::fs::statx(CWD, dir, AtFlags::NO_AUTOMOUNT, StatxFlags::MNT_ID).at("open", dir)?;
+    if !status.stx_attributes.contains(StatxAttributes::MOUNT_ROOT) {
+        return Ok(None);
+    }
+    Ok(read()?.into_iter().find(|mount| mount.id == status.stx_mnt_id))
+}
+
+fn parse(line: &[u8]) -> Option<MountEntry> {
+    let text = |field| String::from_utf8_lossy(&unescape(field)).into_owned();
+    let mut fields = line.split(|&byte| byte == b' ');
+    let id = text(fields.next()?).parse().ok()?;
+    let target = OsString::from_vec(unescape(fields.nth(3)?)).into();
+    // A dash ends the optional fields.
+    fields.find(|field| field == b"-")?;
+    Some(MountEntry { id, target, file_system: text(fields.next()?), source: text(fields.next()?) })
+}
+
+/// The table spells white space and backslashes as a backslash and three octal digits.
+fn unescape(mut field: &[u8]) -> Vec<u8> {
+    let mut bytes = Vec::with_capacity(field.len());
+    loop {
+        let (byte, rest) = match *field {
+            [b'\\', high @ b'0'..=b'3', middle @ b'0'..=b'7', low @ b'0'..=b'7', ref rest @ ..] => {
+                ((high & 7) << 6 | (middle & 7) << 3 | low & 7, rest)
+            }
+            [byte, ref rest @ ..] => (byte, rest),
+            [] => return bytes,
+        };
+        bytes.push(byte);
+        field = rest;
+    }
+}

@@ -1,0 +1,78 @@
+//! The system calls that `rustix` lacks: those of loop devices.
+
+#![allow(unsafe_code)]
+
+use std::fs::File;
+use std::io;
+use std::os::fd::AsRawFd;
+
+use zerocopy::FromZeros;
+
+const LOOP_GET_STATUS64: libc::Ioctl = 0x4C05;
+const LOOP_CONFIGURE: libc::Ioctl = 0x4C0A;
+const LOOP_CTL_GET_FREE: libc::Ioctl = 0x4C82;
+
+pub const LOOP_READ_ONLY: u32 = 1;
+/// The device detaches itself when its last user lets go.
+pub const LOOP_AUTOCLEAR: u32 = 4;
+
+/// `loop_info64`
+#[derive(FromZeros)]
+#[repr(C)]
+pub struct LoopInfo {
+    /// The backing file's `st_dev`.
+    pub device: u64,
+    pub inode: u64,
+    special_device: u64,
+    pub offset: u64,
+    pub size_limit: u64,
+    number: u32,
+    encryption: [u32; 2],
+    pub flags: u32,
+    /// Free text that ends in NUL, which the kernel only keeps.
+    pub name: [u8; 64],
+    encryption_state: [u8; 112],
+}
+
+/// `loop_config`
+#[repr(C)]
+struct LoopConfig {
+    descriptor: i32,
+    block_size: u32,
+    info: LoopInfo,
+    reserved: [u64; 8],
+}
+
+const _: () = assert!(size_of::<LoopInfo>() == 232 && size_of::<LoopConfig>() == 304);
+
+/// The number of a loop device that was free a moment ago. `control` is `/dev/loop-control`.
+pub fn free_loop(control: &File) -> io::Result<u32> {
+    // SAFETY: this request takes no argument, so the kernel touches none of our memory.
+    checked(unsafe { libc::ioctl(control.as_raw_fd(), LOOP_CTL_GET_FREE, 0) })
+}
+
+/// Attaches `backing` to a free loop device, in one step.
+pub fn configure_loop(
+    device: &File,
+    backing: &File,
+    block_size: u32,
+    flags: u32,
+    name: [u8; 64],
+) -> io::Result<()> {
+    let info = LoopInfo { flags, name, ..LoopInfo::new_zeroed() };
+    let config = LoopConfig { descriptor: backing.as_raw_fd(), block_size, info, reserved: [0; 8] };
+    // SAFETY: the kernel reads one `loop_config`, and `config` has its layout and outlives the call.
+    checked(unsafe { libc::ioctl(device.as_raw_fd(), LOOP_CONFIGURE, &raw const config) }).map(drop)
+}
+
+/// Fails if nothing is attached to `device`.
+pub fn loop_info(device: &File) -> io::Result<LoopInfo> {
+    let mut info = LoopInfo::new_zeroed();
+    // SAFETY: the kernel writes one `loop_info64`. `info` has its layout, and any bytes are valid for it.
+    checked(unsafe { libc::ioctl(device.as_raw_fd(), LOOP_GET_STATUS64, &raw mut info) })?;
+    Ok(info)
+}
+
+fn checked(result: libc::c_int) -> io::Result<u32> {
+    u32::try_from(result).map_err(|_| io::Error::last_os_error())
+}
