@@ -16,6 +16,8 @@ pub mod mount;
 
 mod oci;
 
+mod place;
+
 pub mod progress;
 
 mod scratch;

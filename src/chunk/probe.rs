@@ -30,63 +30,53 @@ fn lz4_len(data: &[u8], scratch: &mut Vec<u8>) -> usize {
     super::lz4::compress(data, scratch).len()
 }
 
-/// A running judgement of whether a file is better left as plain blocks. It depends on the
-/// contents alone, so a file is stored alike from a folder, a tar or an image.
-#[derive(Default)]
-pub(crate) struct Compressibility {
-    zero: u64,
-    dense: u64,
-    other: u64,
-    scratch: Vec<u8>,
-}
-
-impl Compressibility {
-    /// Feed a file in pieces that are multiples of this, but for the last.
-    pub const WINDOW: usize = 64 << 10;
-    /// A smaller file would lose more to block padding than it could gain.
-    const SMALLEST_PLAIN: u64 = 128 << 10;
-
-    pub fn feed(&mut self, data: &[u8]) {
-        for window in data.chunks(Self::WINDOW) {
-            let zero = window.chunks_exact(BLOCK).filter(|block| is_zero(block)).count() * BLOCK;
-            let dense = looks_random(window) && lz4_len(window, &mut self.scratch) > window.len() / 32 * 31;
-            self.zero += zero as u64;
-            *if dense { &mut self.dense } else { &mut self.other } += (window.len() - zero) as u64;
+/// Whether a file is better left as plain blocks: a third of it is zeros, or nine tenths will not
+/// compress. `read` fills a buffer from an offset. The answer comes from samples of the contents
+/// alone, so a file is stored alike from a folder, a tar or an image.
+pub(crate) fn prefers_blocks<E>(
+    size: u64,
+    mut read: impl FnMut(u64, &mut [u8]) -> Result<(), E>,
+) -> Result<bool, E> {
+    const WINDOW: usize = 64 << 10;
+    let windows = size / WINDOW as u64;
+    // A smaller file would lose more to block padding than it could gain.
+    if windows < 2 {
+        return Ok(false);
+    }
+    let samples = windows.min((windows / 4).clamp(8, 64));
+    let (mut window, mut scratch) = (vec![0; WINDOW], Vec::new());
+    let (mut zero, mut compressible) = (0, 0);
+    for sample in 0..samples {
+        // Uneven steps, so that a regular pattern in the file cannot hide between them.
+        let number = sample * windows / samples + sample * 0x9E37_79B9 % (windows / samples);
+        read(number * WINDOW as u64, &mut window)?;
+        let zeros = window.chunks(BLOCK).filter(|block| is_zero(block)).count() * BLOCK;
+        zero += zeros;
+        if !looks_random(&window) || lz4_len(&window, &mut scratch) < WINDOW / 32 * 31 {
+            compressible += WINDOW - zeros;
         }
     }
-
-    /// Whether `zero` bytes in whole blocks make a file of `size` bytes sparse.
-    pub fn is_sparse(zero: u64, size: u64) -> bool {
-        zero >= Self::SMALLEST_PLAIN && zero >= size / 3
-    }
-
-    /// Whether what was fed is sparse, or nine tenths incompressible.
-    pub fn prefers_blocks(&self) -> bool {
-        let size = self.zero + self.dense + self.other;
-        Self::is_sparse(self.zero, size) || size >= Self::SMALLEST_PLAIN && self.other <= size / 10
-    }
+    let seen = samples as usize * WINDOW;
+    Ok(zero >= seen / 3 || compressible <= seen / 10)
 }
 
 /// Whether four samples all have bytes so evenly spread that an entropy coder would gain little.
 fn looks_random(window: &[u8]) -> bool {
     const SAMPLE: usize = 1024;
-    window.len() >= 4 * SAMPLE
-        && window.chunks_exact(window.len() / 4).all(|quarter| {
-            let mut counts = [0u32; 256];
-            quarter[..SAMPLE].iter().for_each(|&byte| counts[usize::from(byte)] += 1);
-            // Random bytes give about 5 * SAMPLE.
-            counts.iter().map(|count| count * count).sum::<u32>() < 6 * SAMPLE as u32
-        })
+    window.chunks_exact(window.len() / 4).all(|quarter| {
+        let mut counts = [0u32; 256];
+        quarter[..SAMPLE].iter().for_each(|&byte| counts[usize::from(byte)] += 1);
+        // Random bytes give about 5 * SAMPLE.
+        counts.iter().map(|count| count * count).sum::<u32>() < 6 * SAMPLE as u32
+    })
 }
 
 #[cfg(test)]
 mod tests {
-    use super::*;
-
     fn prefers_blocks(data: &[u8]) -> bool {
-        let mut judge = Compressibility::default();
-        judge.feed(data);
-        judge.prefers_blocks()
+        let read =
+            |offset, buffer: &mut [u8]| std::io::Read::read_exact(&mut &data[offset as usize..], buffer);
+        super::prefers_blocks(data.len() as u64, read).unwrap()
     }
 
     #[test]

@@ -32,6 +32,11 @@ impl ChunkId {
     }
 }
 
+/// The ids have run out.
+#[derive(Debug, thiserror::Error)]
+#[error("one build can have at most 2^31 distinct chunks; build fewer images at a time")]
+pub struct TooManyChunks;
+
 #[derive(Default)]
 struct Shard {
     chunks: Vec<(ChunkHash, Shape)>,
@@ -48,8 +53,7 @@ impl Interner {
         Self { shards: std::array::from_fn(|_| Mutex::default()) }
     }
 
-    /// `None` once the ids have run out.
-    pub fn intern(&self, hash: ChunkHash, shape: Shape) -> Option<ChunkId> {
+    pub fn intern(&self, hash: ChunkHash, shape: Shape) -> Result<ChunkId, TooManyChunks> {
         let number = usize::from(hash.0[8]) % SHARDS;
         let Shard { chunks, lookup } = &mut *lock(&self.shards[number]);
         let hash_at = |&place: &u32| chunks[place as usize].0;
@@ -62,13 +66,14 @@ impl Interner {
             Entry::Vacant(free) => {
                 let place = u32::try_from(chunks.len())
                     .ok()
-                    .filter(|&place| place < ChunkId::LIMIT / SHARDS as u32)?;
+                    .filter(|&place| place < ChunkId::LIMIT / SHARDS as u32)
+                    .ok_or(TooManyChunks)?;
                 free.insert(place);
                 chunks.push((hash, shape));
                 place
             }
         };
-        Some(ChunkId(place * SHARDS as u32 + number as u32))
+        Ok(ChunkId(place * SHARDS as u32 + number as u32))
     }
 
     pub fn get(&self, id: ChunkId) -> (ChunkHash, Shape) {
@@ -112,6 +117,7 @@ impl Chunks {
 }
 
 /// A value for each chunk.
+#[derive(Default)]
 pub(crate) struct ChunkMap<T>(Vec<T>);
 
 impl<T> Index<ChunkId> for ChunkMap<T> {

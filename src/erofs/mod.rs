@@ -2,6 +2,7 @@
 
 pub(crate) mod format;
 pub(crate) mod read;
+pub(crate) mod write;
 
 pub use crate::tree::{DeviceNumber, Timestamp, Xattr};
 pub use format::Algorithm;

@@ -1,0 +1,117 @@
+//! One inode, in the smaller of the two forms that can hold it.
+
+use foldhash::HashMap;
+use zerocopy::{FromZeros, IntoBytes};
+
+use super::data::Addressing;
+use super::{Body, put};
+use crate::erofs::format::{CompactInode, ExtendedInode, XattrHeader};
+use crate::tree::{Node, Timestamp};
+
+pub(super) struct Inode {
+    mode: u16,
+    uid: u32,
+    gid: u32,
+    links: u32,
+    size: u64,
+    mtime: Timestamp,
+    is_compact: bool,
+    xattrs: Vec<u8>,
+}
+
+/// Compact inodes have no time of their own, so the superblock gets the one that serves most.
+pub(super) fn commonest_mtime<'a, F: 'a>(nodes: impl Iterator<Item = &'a Node<F>>) -> Timestamp {
+    let mut counts: HashMap<Timestamp, u32> = HashMap::default();
+    nodes.for_each(|node| *counts.entry(node.attributes.mtime).or_default() += 1);
+    counts.into_iter().max_by_key(|&(mtime, count)| (count, mtime)).unwrap_or_default().0
+}
+
+impl Inode {
+    pub fn new<F>(node: &Node<F>, size: u64, links: u32, xattrs: Vec<u8>, epoch: Timestamp) -> Self {
+        let (uid, gid, mtime) = (node.attributes.uid, node.attributes.gid, node.attributes.mtime);
+        let is_compact = mtime == epoch
+            && u32::try_from(size).is_ok()
+            && [uid, gid, links].iter().all(|&n| u16::try_from(n).is_ok());
+        Self { mode: node.mode(), uid, gid, links, size, mtime, is_compact, xattrs }
+    }
+
+    fn struct_len(&self) -> usize {
+        if self.is_compact { size_of::<CompactInode>() } else { size_of::<ExtendedInode>() }
+    }
+
+    /// The inode and its xattrs.
+    pub fn head_len(&self) -> usize {
+        self.struct_len() + self.xattrs.len()
+    }
+
+    /// How many of its first bytes must lie in one block.
+    pub fn rigid_len(&self, body: &Body) -> usize {
+        match body {
+            Body::Bytes { inline: 1.., .. } => self.len(body),
+            _ => self.struct_len(),
+        }
+    }
+
+    pub fn len(&self, body: &Body) -> usize {
+        match body {
+            Body::None { .. } => self.head_len(),
+            Body::Bytes { inline, .. } => self.head_len() + inline,
+            Body::File(mapping) => self.index_offset() + mapping.len(),
+        }
+    }
+
+    /// Xattrs end on a multiple of 4, but the kernel looks for indexes at a multiple of 8.
+    fn index_offset(&self) -> usize {
+        self.head_len().next_multiple_of(8)
+    }
+
+    pub fn write(&self, body: &Body, number: u32, first_block: u32, addressing: &Addressing, out: &mut [u8]) {
+        let data = match body {
+            Body::None { data } => *data,
+            Body::Bytes { bytes, inline } => {
+                put(out, self.head_len(), &bytes[bytes.len() - inline..]);
+                if bytes.len() > *inline { first_block } else { 0 }
+            }
+            Body::File(mapping) => {
+                mapping.write(addressing, &mut out[self.index_offset()..][..mapping.len()]);
+                mapping.inode_data()
+            }
+        };
+        put(out, self.struct_len(), &self.xattrs);
+        // `XattrTable::encode` has checked that this fits.
+        let xattr_count =
+            self.xattrs.len().checked_sub(size_of::<XattrHeader>()).map_or(0, |len| len / 4 + 1) as u16;
+        let format = body.layout() << 1;
+        if self.is_compact {
+            let inode = CompactInode {
+                format: format.into(),
+                xattr_count: xattr_count.into(),
+                mode: self.mode.into(),
+                links: (self.links as u16).into(),
+                size: (self.size as u32).into(),
+                data: data.into(),
+                number: number.into(),
+                uid: (self.uid as u16).into(),
+                gid: (self.gid as u16).into(),
+                ..CompactInode::new_zeroed()
+            };
+            put(out, 0, inode.as_bytes());
+        } else {
+            let inode = ExtendedInode {
+                format: (format | 1).into(),
+                xattr_count: xattr_count.into(),
+                mode: self.mode.into(),
+                size: self.size.into(),
+                data: data.into(),
+                number: number.into(),
+                uid: self.uid.into(),
+                gid: self.gid.into(),
+                mtime_seconds: self.mtime.seconds.into(),
+                mtime_nanoseconds: self.mtime.nanoseconds.into(),
+                links: self.links.into(),
+                ..ExtendedInode::new_zeroed()
+            };
+            put(out, 0, inode.as_bytes());
+        }
+    }
+}

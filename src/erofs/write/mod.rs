@@ -1,0 +1,255 @@
+//! The writer of primary images: metadata only, with file data on other devices.
+
+mod data;
+mod directory;
+mod inode;
+mod space;
+mod superblock;
+mod xattr;
+
+pub(crate) use data::{Address, ClusterRef, FileData, Run};
+use data::{Addressing, Mapping, Needs};
+use inode::Inode;
+use space::Space;
+use xattr::XattrTable;
+
+use super::format::{Algorithm, SLOT_SIZE, layout};
+use crate::tree::{Kind, Node, NodeId, Timestamp, Tree, printable};
+
+/// A tree that EROFS cannot hold.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum WriteError {
+    /// A node's extended attributes do not fit.
+    #[error("/{}: its extended attributes are more than EROFS can hold", printable(.0))]
+    Xattrs(Vec<u8>),
+    /// Block addresses have 32 bits.
+    #[error("the image needs more than 2^32 blocks; use a larger `block-size`, or split it")]
+    TooLarge,
+}
+
+pub(crate) struct DeviceInfo {
+    pub tag: [u8; 64],
+    pub blocks: u32,
+}
+
+/// Everything about an image but its tree.
+pub(crate) struct Volume {
+    pub block_size: u32,
+    pub uuid: [u8; 16],
+    /// What [`Address::device`] counts in.
+    pub devices: Vec<DeviceInfo>,
+    /// The devices follow the primary on one disk, so there is no device table.
+    pub flat: bool,
+    /// The codec of every cluster.
+    pub algorithm: Algorithm,
+    /// The clusters of the packed inode, in which fragments lie.
+    pub packed: Vec<ClusterRef>,
+}
+
+/// An inode's place in the image.
+#[derive(Clone, Copy, Default)]
+struct Slot {
+    offset: u64,
+    links: u32,
+    /// The first of a directory's or symlink's whole blocks, counted from the end of the inodes.
+    first_block: u32,
+    parent: Option<NodeId>,
+}
+
+struct Writer<'a, F, M> {
+    tree: &'a Tree<F>,
+    volume: &'a Volume,
+    map_file: M,
+    block_size: usize,
+    epoch: Timestamp,
+    xattrs: XattrTable<'a>,
+    slots: Vec<Slot>,
+}
+
+/// What follows an inode and its xattrs.
+enum Body {
+    None {
+        data: u32,
+    },
+    /// A directory or a symlink: whole blocks elsewhere, then `inline` bytes here.
+    Bytes {
+        bytes: Vec<u8>,
+        inline: usize,
+    },
+    File(Mapping),
+}
+
+/// Builds the primary for `tree`. `map_file` gives a file's size and data; it is asked twice, so
+/// that the answers need not be kept.
+pub(crate) fn write_primary<F>(
+    tree: &Tree<F>,
+    volume: &Volume,
+    map_file: impl Fn(&F) -> (u64, FileData),
+) -> Result<Vec<u8>, WriteError> {
+    let order = tree.reachable();
+    let mut writer = Writer {
+        tree,
+        volume,
+        map_file,
+        block_size: volume.block_size as usize,
+        epoch: inode::commonest_mtime(order.iter().map(|&id| tree.node(id))),
+        xattrs: XattrTable::new(order.iter().map(|&id| &tree.node(id).attributes.xattrs)),
+        slots: vec![Slot::default(); tree.capacity()],
+    };
+    writer.count_links(&order);
+    let plan = writer.measure(&order)?;
+    writer.emit(&order, &plan)
+}
+
+/// Where the parts of the image go.
+struct Plan {
+    needs: Needs,
+    shared_xattrs: u64,
+    packed: Option<u64>,
+    inode_blocks: u32,
+    blocks: u32,
+}
+
+impl<F, M: Fn(&F) -> (u64, FileData)> Writer<'_, F, M> {
+    fn count_links(&mut self, order: &[NodeId]) {
+        for &id in order {
+            let Kind::Directory(children) = &self.tree.node(id).kind else { continue };
+            // Its name and its `.`; each subdirectory's `..` adds one more.
+            self.slots[id.index()].links += 2;
+            for &child in children.values() {
+                let named = if self.tree.node(child).is_directory() { id } else { child };
+                self.slots[named.index()].links += 1;
+                self.slots[child.index()].parent = Some(id);
+            }
+        }
+    }
+
+    fn measure(&mut self, order: &[NodeId]) -> Result<Plan, WriteError> {
+        let mut space = Space::new(superblock::header_len(self.volume), self.block_size);
+        let (mut needs, mut data_blocks, mut shared_xattrs) = (Needs::default(), 0u32, 0);
+        for &id in order {
+            let (inode, body) = self.describe(id)?;
+            let slot = &mut self.slots[id.index()];
+            slot.offset = space.take(inode.rigid_len(&body), inode.len(&body));
+            match body {
+                Body::Bytes { bytes, inline } => {
+                    slot.first_block = data_blocks;
+                    let blocks = u32::try_from((bytes.len() - inline).div_ceil(self.block_size)).ok();
+                    data_blocks =
+                        blocks.and_then(|more| data_blocks.checked_add(more)).ok_or(WriteError::TooLarge)?;
+                }
+                Body::File(mapping) => needs.add(&mapping),
+                Body::None { .. } => {}
+            }
+            if id == NodeId::ROOT {
+                // After the root, whose node number must fit in 16 bits.
+                shared_xattrs = space.take(0, self.xattrs.shared().len());
+            }
+        }
+        let packed = self.describe_packed().map(|(inode, body)| {
+            if let Body::File(mapping) = &body {
+                needs.add(mapping);
+            }
+            space.take(inode.rigid_len(&body), inode.len(&body))
+        });
+        let inode_blocks = u32::try_from(space.blocks()).map_err(|_| WriteError::TooLarge)?;
+        let blocks = inode_blocks.checked_add(data_blocks).ok_or(WriteError::TooLarge)?;
+        Ok(Plan { needs, shared_xattrs, packed, inode_blocks, blocks })
+    }
+
+    fn emit(&mut self, order: &[NodeId], plan: &Plan) -> Result<Vec<u8>, WriteError> {
+        let addressing = Addressing::new(self.volume, plan.blocks)?;
+        let mut image = vec![0; plan.blocks as usize * self.block_size];
+        put(&mut image, plan.shared_xattrs as usize, self.xattrs.shared());
+        self.xattrs.locate(plan.shared_xattrs)?;
+        for (&id, number) in order.iter().zip(1..) {
+            let (inode, body) = self.describe(id)?;
+            let slot = self.slots[id.index()];
+            let first_block = plan.inode_blocks + slot.first_block;
+            inode.write(&body, number, first_block, &addressing, &mut image[slot.offset as usize..]);
+            if let Body::Bytes { bytes, inline } = &body {
+                put(&mut image, first_block as usize * self.block_size, &bytes[..bytes.len() - inline]);
+            }
+        }
+        if let Some(((inode, body), offset)) = self.describe_packed().zip(plan.packed) {
+            inode.write(&body, 0, 0, &addressing, &mut image[offset as usize..]);
+        }
+        let facts = superblock::Facts {
+            root_nid: u16::try_from(self.nid(NodeId::ROOT)).map_err(|_| WriteError::TooLarge)?,
+            packed_nid: plan.packed.map(|offset| offset / SLOT_SIZE as u64),
+            inodes: order.len() as u64,
+            epoch: self.epoch,
+            blocks: plan.blocks,
+            has_xattrs: self.xattrs.is_used(),
+            needs: plan.needs,
+        };
+        superblock::write(self.volume, &facts, &addressing, &mut image);
+        Ok(image)
+    }
+
+    fn nid(&self, id: NodeId) -> u64 {
+        self.slots[id.index()].offset / SLOT_SIZE as u64
+    }
+
+    /// Serves both passes, so they cannot disagree: sizes never depend on where things are.
+    fn describe(&self, id: NodeId) -> Result<(Inode, Body), WriteError> {
+        let node = self.tree.node(id);
+        let slot = &self.slots[id.index()];
+        let xattrs = self.xattrs.encode(&node.attributes.xattrs);
+        let xattrs = xattrs.ok_or_else(|| WriteError::Xattrs(self.tree.path_of(id).unwrap_or_default()))?;
+        let bytes = |bytes: Vec<u8>| (bytes.len() as u64, Body::Bytes { bytes, inline: 0 });
+        let (size, mut body) = match &node.kind {
+            Kind::Directory(children) => {
+                let dots = [(&b"."[..], id), (b"..", slot.parent.unwrap_or(id))];
+                let mut entries: Vec<_> = children.iter().map(|(name, &child)| (&name[..], child)).collect();
+                for dot in dots {
+                    entries.insert(entries.partition_point(|(name, _)| *name < dot.0), dot);
+                }
+                let entries =
+                    entries.into_iter().map(|(name, id)| (name, self.nid(id), self.tree.node(id).mode()));
+                bytes(directory::encode(entries, self.block_size))
+            }
+            Kind::Symlink(target) => bytes(target.to_vec()),
+            Kind::File(file) => match (self.map_file)(file) {
+                (0, _) => (0, Body::None { data: 0 }),
+                (size, data) => (size, Body::File(Mapping::new(size, data, self.volume))),
+            },
+            Kind::CharDevice(number) | Kind::BlockDevice(number) => {
+                (0, Body::None { data: super::format::encode_device(*number) })
+            }
+            Kind::Fifo | Kind::Socket => (0, Body::None { data: 0 }),
+        };
+        let inode = Inode::new(node, size, slot.links, xattrs, self.epoch);
+        if let Body::Bytes { bytes, inline } = &mut body {
+            // The inode, its xattrs and its tail must share a block.
+            let tail = bytes.len() % self.block_size;
+            *inline = if inode.head_len() + tail <= self.block_size { tail } else { 0 };
+        }
+        Ok((inode, body))
+    }
+
+    fn describe_packed(&self) -> Option<(Inode, Body)> {
+        let clusters = self.volume.packed.clone();
+        let size = clusters.iter().map(|cluster| u64::from(cluster.decoded)).sum();
+        let mut node = Node { attributes: Default::default(), kind: Kind::File(()) };
+        node.attributes.mtime = self.epoch;
+        let data = FileData::Clusters { clusters, fragment: None };
+        let inode = Inode::new(&node, size, 1, Vec::new(), self.epoch);
+        (size > 0).then(|| (inode, Body::File(Mapping::new(size, data, self.volume))))
+    }
+}
+
+impl Body {
+    fn layout(&self) -> u16 {
+        match self {
+            Self::None { .. } | Self::Bytes { inline: 0, .. } => layout::PLAIN,
+            Self::Bytes { .. } => layout::INLINE,
+            Self::File(mapping) => mapping.layout(),
+        }
+    }
+}
+
+fn put(image: &mut [u8], offset: usize, bytes: &[u8]) {
+    image[offset..][..bytes.len()].copy_from_slice(bytes);
+}
