@@ -1,6 +1,11 @@
 //! Why a source cannot be read.
 
+use std::path::PathBuf;
+
+use super::oci::OciError;
+use super::tar::TarError;
 use crate::error::IoError;
+use crate::oci::Digest;
 
 /// A source of layers that cannot be read.
 #[derive(Debug, thiserror::Error)]
@@ -9,4 +14,55 @@ pub enum Error {
     /// A system call failed.
     #[error(transparent)]
     Io(#[from] IoError),
+    /// A file was written to while it was being read.
+    #[error("{} changed while it was being read; build again when nothing writes to it", .0.display())]
+    Changed(PathBuf),
+    /// A file that should be a tar archive is something else.
+    #[error("{label}: it is {format}, but must be a tar archive: plain, gzip, zstd or xz")]
+    Format {
+        /// The archive or layer.
+        label: String,
+        /// What it is.
+        format: &'static str,
+    },
+    /// A tar archive is malformed or over a limit, or a file from it could not be stored.
+    #[error("{label}: {cause}")]
+    Tar {
+        /// The archive or layer.
+        label: String,
+        /// The entry, the offset and the fault.
+        cause: TarError,
+    },
+    /// A container image is malformed, or is not the one asked for.
+    #[error("{label}: {cause}")]
+    Oci {
+        /// The image.
+        label: String,
+        /// The fault.
+        cause: OciError,
+    },
+    /// A part of a container image is not what the image says.
+    #[error("{label}: its {what} is {actual}, but should be {expected}; save or copy the image again")]
+    Digest {
+        /// The layer or document.
+        label: String,
+        /// `digest` or `diff ID`.
+        what: &'static str,
+        /// What the image says.
+        expected: Digest,
+        /// What was found.
+        actual: Digest,
+    },
+    /// A layer has the wrong digest, and cannot even be read to its end.
+    #[error("{label}: its digest is {actual}, but should be {expected}; reading it failed: {cause}")]
+    Damaged {
+        /// The layer.
+        label: String,
+        /// What the image says.
+        expected: Digest,
+        /// What was found.
+        actual: Digest,
+        /// Where the damage showed.
+        cause: Box<TarError>,
+    },
 }

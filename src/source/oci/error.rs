@@ -1,0 +1,59 @@
+//! What can be wrong with a container image, apart from the contents of its layers.
+
+use crate::oci::MAX_JSON_SIZE;
+use crate::tree::printable;
+
+/// A container image that is malformed, or that is not the one asked for.
+#[derive(Debug, thiserror::Error)]
+#[error(transparent)]
+pub struct OciError(pub(super) Problem);
+
+/// Text from the image is already fit to print.
+#[derive(Debug, thiserror::Error)]
+pub(super) enum Problem {
+    #[error(
+        "it has neither index.json nor manifest.json, so it is not an OCI layout or a saved image; \
+         for plain files, use a `dir` or `tar` layer"
+    )]
+    NoIndex,
+    #[error("it holds no image")]
+    NoImage,
+    #[error("it has no image tagged \"{wanted}\"; it has {offered}")]
+    NoSuchTag { wanted: String, offered: String },
+    #[error("it has several images; add :TAG to the path to choose one of {0}")]
+    SeveralImages(String),
+    #[error("it has no image for {wanted}; set `platform` to one of {offered}")]
+    NoSuchPlatform { wanted: String, offered: String },
+    #[error("{0} is missing; save or copy the image again")]
+    Missing(String),
+    #[error("{0} is not a regular file")]
+    NotFile(String),
+    #[error("{name} has {actual} bytes where {expected} are expected; save or copy the image again")]
+    Size { name: String, expected: u64, actual: u64 },
+    #[error("{name} has {size} bytes, over the limit of {} MiB for JSON", MAX_JSON_SIZE >> 20)]
+    JsonTooLarge { name: String, size: u64 },
+    #[error("{name} is malformed: {cause}")]
+    Json { name: String, cause: String },
+    #[error("it is over the limit of {0} {1}")]
+    TooMany(usize, &'static str),
+    #[error("it is not a container image: its configuration lists no layers under rootfs")]
+    NotImage,
+    #[error("it has {layers} layers, but its configuration lists {diff_ids}")]
+    LayerCount { layers: usize, diff_ids: usize },
+    #[error(
+        "its layers are EROFS images, not tar archives; fetch it with `erofs-compose pull`, \
+         or name its files in an `erofs` layer"
+    )]
+    Erofs,
+}
+
+/// The distinct `items`, for a message.
+pub(super) fn listing(items: impl IntoIterator<Item = String>) -> String {
+    const SHOWN: usize = 20;
+    let items = std::collections::BTreeSet::from_iter(items);
+    let shown: Vec<String> = items.iter().take(SHOWN).map(|item| printable(item.as_bytes())).collect();
+    match items.len() - shown.len() {
+        0 => shown.join(", "),
+        more => format!("{} and {more} more", shown.join(", ")),
+    }
+}

@@ -1,0 +1,324 @@
+//! Splitting an archive into entries, each with its extension headers worked in.
+
+use std::io::{self, Read, Seek, SeekFrom};
+
+use super::error::{Position, Problem, TarError};
+use super::header::{self, BLOCK, Header, until_nul};
+use super::pax::Pax;
+use super::sparse::SparseMap;
+use super::{MAX_EXTENSION_SIZE, MAX_METADATA_SIZE};
+use crate::tree::{MAX_ENTRIES, MAX_FILE_SIZE, MAX_PATH_LEN, normalize};
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(in crate::source) enum EntryKind {
+    File,
+    HardLink,
+    Symlink,
+    CharDevice,
+    BlockDevice,
+    Directory,
+    Fifo,
+}
+
+pub(in crate::source) struct Entry {
+    /// Normalised.
+    pub path: Vec<u8>,
+    pub kind: EntryKind,
+    /// As it was written. Empty unless the entry is a link.
+    pub target: Vec<u8>,
+    /// Where the data starts in the archive.
+    pub offset: u64,
+    /// How many bytes of data the archive holds.
+    pub stored: u64,
+    pub(super) sparse: Option<SparseMap>,
+    pub(super) header: Header,
+    pub(super) pax: Pax,
+}
+
+impl Entry {
+    pub fn is_sparse(&self) -> bool {
+        self.sparse.is_some()
+    }
+}
+
+/// What the extension headers before an entry said.
+#[derive(Default)]
+struct Extensions {
+    pax: Option<Pax>,
+    name: Option<Vec<u8>>,
+    target: Option<Vec<u8>>,
+}
+
+/// Reading from it gives the data of the current entry.
+pub(in crate::source) struct Reader<R> {
+    input: Counted<R>,
+    /// Where the current entry's data ends.
+    data_end: u64,
+    header_offset: u64,
+    position: Position,
+    global: Pax,
+    headers: usize,
+    metadata_size: u64,
+    /// Why reading data failed, which whoever read it may not pass on faithfully.
+    failure: Option<Problem>,
+}
+
+impl<R: Read> Reader<R> {
+    pub fn new(input: R) -> Self {
+        Self {
+            input: Counted { inner: input, offset: 0 },
+            data_end: 0,
+            header_offset: 0,
+            position: Position::Start,
+            global: Pax::default(),
+            headers: 0,
+            metadata_size: 0,
+            failure: None,
+        }
+    }
+
+    /// Skips what is left of the current entry. Not to be called again after `None`.
+    pub fn next_entry(&mut self) -> Result<Option<Entry>, TarError> {
+        self.read_entry().map_err(|problem| self.error(problem))
+    }
+
+    /// Reads all that follows the end of the archive, and says whether it is only zeros.
+    pub fn finish(mut self) -> Result<bool, TarError> {
+        let (mut buffer, mut only_zeros) = (vec![0; 64 << 10], true);
+        loop {
+            match fill(&mut self.input, &mut buffer) {
+                Ok(0) => return Ok(only_zeros),
+                Ok(count) => only_zeros &= is_zero(&buffer[..count]),
+                Err(cause) => return Err(self.error(cause.into())),
+            }
+        }
+    }
+
+    pub(super) fn error(&self, problem: Problem) -> TarError {
+        TarError { position: self.position.clone(), offset: self.header_offset, problem }
+    }
+
+    pub(super) fn take_failure(&mut self) -> Option<Problem> {
+        self.failure.take()
+    }
+
+    fn read_entry(&mut self) -> Result<Option<Entry>, Problem> {
+        if !self.skip_data()? {
+            return Ok(None);
+        }
+        self.position = match std::mem::replace(&mut self.position, Position::Start) {
+            Position::Within(name) | Position::After(name) => Position::After(name),
+            Position::Start => Position::Start,
+        };
+        let mut extensions = Extensions::default();
+        while let Some(header) = self.read_header()? {
+            match header.type_flag() {
+                b'x' | b'X' => extensions.pax = Some(Pax::parse(&header, &self.read_extension(&header)?)?),
+                b'g' => {
+                    let global = Pax::parse(&header, &self.read_extension(&header)?)?;
+                    self.charge(global.weight())?;
+                    self.global.absorb_global(global);
+                }
+                b'L' => extensions.name = Some(until_nul(&self.read_extension(&header)?).to_vec()),
+                b'K' => extensions.target = Some(until_nul(&self.read_extension(&header)?).to_vec()),
+                // A volume's label.
+                b'V' => drop(self.read_extension(&header)?),
+                _ => return self.begin_entry(header, extensions).map(Some),
+            }
+        }
+        match extensions {
+            Extensions { pax: None, name: None, target: None } => Ok(None),
+            _ => Err(Problem::DanglingExtension),
+        }
+    }
+
+    /// False if the input ends right after the data: `umoci insert` does not even pad its last file.
+    fn skip_data(&mut self) -> Result<bool, Problem> {
+        if self.input.offset < self.data_end {
+            io::copy(self, &mut io::sink()).map_err(|cause| self.take_failure().unwrap_or(cause.into()))?;
+        }
+        let padding = &mut [0; BLOCK][..self.padding()];
+        match fill(&mut self.input, padding)? {
+            count if count == padding.len() => Ok(true),
+            0 => Ok(false),
+            _ => Err(Problem::Cut),
+        }
+    }
+
+    fn padding(&self) -> usize {
+        (self.input.offset.wrapping_neg() % BLOCK as u64) as usize
+    }
+
+    fn read_header(&mut self) -> Result<Option<Header>, Problem> {
+        self.header_offset = self.input.offset;
+        let mut header = Header([0; BLOCK]);
+        let count = fill(&mut self.input, &mut header.0)?;
+        if is_zero(&header.0) {
+            fill(&mut self.input, &mut header.0)?;
+            return if is_zero(&header.0) { Ok(None) } else { Err(Problem::LoneZeroBlock) };
+        }
+        self.headers += 1;
+        match (count == BLOCK, header.has_valid_checksum()) {
+            // An entry has up to three extension headers.
+            _ if self.headers > 4 * MAX_ENTRIES => Err(Problem::TooManyEntries),
+            (true, true) => Ok(Some(header)),
+            (_, false) if self.header_offset == 0 => Err(Problem::NotTar),
+            (true, false) => Err(Problem::Checksum),
+            (false, _) => Err(Problem::Cut),
+        }
+    }
+
+    fn read_extension(&mut self, header: &Header) -> Result<Vec<u8>, Problem> {
+        let size = header.number(header::SIZE)?;
+        if size > MAX_EXTENSION_SIZE {
+            return Err(Problem::ExtensionTooLarge(size));
+        }
+        let mut data = vec![0; (size as usize).next_multiple_of(BLOCK)];
+        self.input.read_exact(&mut data)?;
+        data.truncate(size as usize);
+        Ok(data)
+    }
+
+    fn begin_entry(&mut self, header: Header, extensions: Extensions) -> Result<Entry, Problem> {
+        let mut pax = extensions.pax.unwrap_or_default();
+        pax.inherit(&self.global);
+        let name = pax.get("GNU.sparse.name").or(pax.get("path")).map(<[u8]>::to_vec);
+        let name = name.or(extensions.name).unwrap_or_else(|| header.name());
+        let (path, ends_in_slash) = (normalize(&name), name.ends_with(b"/"));
+        self.position = Position::Within(name);
+
+        let (kind, has_data) = match header.type_flag() {
+            // Before there was a type for them, a slash marked directories.
+            b'0' | 0 if ends_in_slash => (EntryKind::Directory, true),
+            b'0' | 0 | b'7' | b'S' => (EntryKind::File, true),
+            b'1' => (EntryKind::HardLink, false),
+            b'2' => (EntryKind::Symlink, false),
+            b'3' => (EntryKind::CharDevice, false),
+            b'4' => (EntryKind::BlockDevice, false),
+            b'5' => (EntryKind::Directory, false),
+            b'6' => (EntryKind::Fifo, false),
+            // A directory of an incremental backup, followed by a list of its names.
+            b'D' => (EntryKind::Directory, true),
+            b'M' => return Err(Problem::MultiVolume),
+            other => return Err(Problem::Type(other)),
+        };
+        let target = match kind {
+            EntryKind::HardLink | EntryKind::Symlink => {
+                pax.get("linkpath").or(extensions.target.as_deref()).unwrap_or(header.link_name()).to_vec()
+            }
+            _ => Vec::new(),
+        };
+        check_path(&path, "path")?;
+        check_path(&target, "link target")?;
+        self.charge((path.len() + target.len()) as u64 + self.global.weight())?;
+
+        let size = pax.number("size")?.map_or_else(|| header.number(header::SIZE), Ok)?;
+        let sparse = self.begin_data(&header, &pax, kind, if has_data { size } else { 0 })?;
+        let offset = self.input.offset;
+        Ok(Entry { path, kind, target, offset, stored: self.data_end - offset, sparse, header, pax })
+    }
+
+    /// Reads any sparse map, and sets where the data ends.
+    fn begin_data(
+        &mut self,
+        header: &Header,
+        pax: &Pax,
+        kind: EntryKind,
+        size: u64,
+    ) -> Result<Option<SparseMap>, Problem> {
+        check_size(size)?;
+        let mut sparse = None;
+        if header.type_flag() == b'S' {
+            sparse = Some(SparseMap::read_gnu(header, &mut self.input)?);
+        }
+        self.data_end = self.input.offset + size;
+        if sparse.is_none() && kind == EntryKind::File {
+            sparse = SparseMap::read_pax(pax, &mut self.input.by_ref().take(size))?;
+        }
+        if let Some(map) = &sparse {
+            check_size(map.size)?;
+            if map.stored() != self.data_end - self.input.offset {
+                return Err(Problem::Sparse("does not add up to the data that is stored"));
+            }
+        }
+        Ok(sparse)
+    }
+
+    /// Counts bytes that stay in memory, since a small compressed archive can hold any amount.
+    pub(super) fn charge(&mut self, size: u64) -> Result<(), Problem> {
+        self.metadata_size += size;
+        if self.metadata_size > MAX_METADATA_SIZE { Err(Problem::TooMuchMetadata) } else { Ok(()) }
+    }
+}
+
+impl<R: Read + Seek> Reader<R> {
+    /// Passes over the current entry's data without reading it, except that the last byte is left for
+    /// [`Self::next_entry`] to find missing. The archive must start where the input does.
+    pub fn seek_past_data(&mut self) -> Result<(), TarError> {
+        if self.input.offset < self.data_end {
+            let sought = self.input.inner.seek(SeekFrom::Start(self.data_end - 1));
+            self.input.offset = sought.map_err(|cause| self.error(cause.into()))?;
+        }
+        Ok(())
+    }
+}
+
+impl<R: Read> Read for Reader<R> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        let left = self.data_end.saturating_sub(self.input.offset);
+        let wanted = usize::try_from(left).map_or(buffer.len(), |left| left.min(buffer.len()));
+        if wanted == 0 {
+            return Ok(0);
+        }
+        let problem = match self.input.read(&mut buffer[..wanted]) {
+            Ok(0) => Problem::Cut,
+            Ok(count) => return Ok(count),
+            Err(cause) => cause.into(),
+        };
+        Err(io::Error::other(self.failure.get_or_insert(problem).to_string()))
+    }
+}
+
+fn check_path(path: &[u8], what: &'static str) -> Result<(), Problem> {
+    if path.len() > MAX_PATH_LEN {
+        return Err(Problem::PathTooLong(what));
+    }
+    if path.contains(&0) { Err(Problem::Nul(what)) } else { Ok(()) }
+}
+
+fn check_size(size: u64) -> Result<(), Problem> {
+    if size > MAX_FILE_SIZE { Err(Problem::FileTooLarge(size)) } else { Ok(()) }
+}
+
+fn is_zero(bytes: &[u8]) -> bool {
+    bytes.iter().all(|&byte| byte == 0)
+}
+
+/// Reads until `buffer` is full or the input ends.
+fn fill<R: Read>(input: &mut Counted<R>, buffer: &mut [u8]) -> io::Result<usize> {
+    let mut filled = 0;
+    while filled < buffer.len() {
+        match input.read(&mut buffer[filled..])? {
+            0 => break,
+            count => filled += count,
+        }
+    }
+    Ok(filled)
+}
+
+/// Knows its offset, and is never interrupted.
+struct Counted<R> {
+    inner: R,
+    offset: u64,
+}
+
+impl<R: Read> Read for Counted<R> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        loop {
+            match self.inner.read(buffer) {
+                Err(cause) if cause.kind() == io::ErrorKind::Interrupted => {}
+                result => return result.inspect(|&count| self.offset += count as u64),
+            }
+        }
+    }
+}
