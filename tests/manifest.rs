@@ -154,7 +154,9 @@ fn entry_faults() {
         ("capabilities = ^'net_raw=ep'", "did you mean `cap_net_raw`?"),
         ("capabilities = ^'cap_net_raw'", "not a clause"),
         ("capabilities = ^'cap_kill=ep cap_chown=p'", "one effective flag"),
-        ("^capabilities = '='\nxattrs = { 'security.capability' = '' }", "keep one"),
+        ("^capabilities = '='\nxattrs.'security.capability'.hex = '000000010000000000000000'", "keep one"),
+        ("xattrs = { 'security.capability' = ^'cap_net_raw=ep' }", "use `capabilities`"),
+        ("xattrs = { 'system.posix_acl_access' = ^'u::rw-,o::r-' }", "binary form"),
     ];
     assert_faults(&format!("{IMAGE}[[image.entry]]\npath = '/x'\n"), parse, &cases);
 }
@@ -231,6 +233,12 @@ fn a_manifest_over_the_limit_is_refused() {
     {
         assert!(result.unwrap_err().to_string().contains("over 16 MiB"));
     }
+}
+
+#[test]
+fn patterns_are_counted_before_any_is_compiled() {
+    let text = format!("remove = ['{{', {}]\nlayer = [{{ exclude = [^'*'] }}]", "'*', ".repeat(49_999));
+    assert_faults(IMAGE, parse, &[(&text, "50000 patterns")]);
 }
 
 #[test]

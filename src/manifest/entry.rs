@@ -109,6 +109,21 @@ fn xattr(pair: &Value) -> Checked<Xattr> {
     if u16::try_from(value.len()).is_err() {
         return Err(pair.must_be(format!("at most {} bytes long", u16::MAX)));
     }
+    // Text in place of these would mount, and then make the kernel refuse the file.
+    match (pair.key, value.len(), &value[..]) {
+        (capabilities::XATTR_NAME, 12, [_, _, _, 1, ..])
+        | (capabilities::XATTR_NAME, 20, [_, _, _, 2, ..])
+        | (capabilities::XATTR_NAME, 24, [_, _, _, 3, ..]) => {}
+        (capabilities::XATTR_NAME, ..) => {
+            return Err(pair.must_be("in the kernel's binary form; for text, use `capabilities`"));
+        }
+        (name, len, _)
+            if name.starts_with("system.") && (len % 8 != 4 || !value.starts_with(&[2, 0, 0, 0])) =>
+        {
+            return Err(pair.must_be("in the kernel's binary form, as `getfattr -e hex` prints it"));
+        }
+        _ => {}
+    }
     Ok(Xattr { name: pair.key.into(), value })
 }
 

@@ -4,11 +4,10 @@ use std::collections::HashMap;
 use std::path::{Path, PathBuf};
 
 use super::error::{Checked, Span, advise, quote};
-use super::layer::Patterns;
 use super::plan::ImagePlan;
 use super::sources::Sources;
 use super::value::{Table, Value, parse_toml};
-use super::{config, entry, keys, layer, scalar};
+use super::{config, entry, keys, layer, patterns, scalar};
 use crate::oci::is_valid_tag;
 use crate::settings::{MAX_DEVICES, Requested, ZSTD_LEVELS};
 
@@ -35,9 +34,9 @@ pub(super) fn read(text: &str, base: &Path) -> Checked<Fleet> {
         return Err(top.fault("the manifest has no images; add `[[image]]` and a `name` below it"));
     }
 
-    let mut patterns = Patterns::default();
+    patterns::check_limits(&tables)?;
     let mut sources = vec![Sources::new(base); tables.len()];
-    let images = tables.iter().zip(&mut sources).map(|(table, sources)| image(table, sources, &mut patterns));
+    let images = tables.iter().zip(&mut sources).map(|(table, sources)| image(table, sources));
     let mut images = images.collect::<Checked<Vec<_>>>()?;
     link_parents(&mut images, &tables, text)?;
     refuse_cycles(&images, &tables)?;
@@ -59,7 +58,7 @@ fn settings(top: &Table) -> Checked<Requested> {
     })
 }
 
-fn image(table: &Table, sources: &mut Sources, patterns: &mut Patterns) -> Checked<ImagePlan> {
+fn image(table: &Table, sources: &mut Sources) -> Checked<ImagePlan> {
     let name = table.require("name", "an image")?;
     if !is_valid_tag(name.string()?) {
         return Err(name.must_be(
@@ -67,7 +66,7 @@ fn image(table: &Table, sources: &mut Sources, patterns: &mut Patterns) -> Check
         ));
     }
     let layers = table.read("layer", |list| list.tables("image.layer", &keys::LAYER))?.unwrap_or_default();
-    let layers = layers.iter().enumerate().map(|(index, table)| layer::read(table, index, sources, patterns));
+    let layers = layers.iter().enumerate().map(|(index, table)| layer::read(table, index, sources));
     let layers = layers.collect::<Checked<_>>()?;
     let entries = table.read("entry", |list| list.tables("image.entry", &keys::ENTRY))?.unwrap_or_default();
     Ok(ImagePlan {
@@ -78,7 +77,7 @@ fn image(table: &Table, sources: &mut Sources, patterns: &mut Patterns) -> Check
         platform: table.read("platform", scalar::platform)?,
         config: table.read("config", config::read)?.unwrap_or_default(),
         layers,
-        remove: table.list("remove", |pattern| patterns.removal(pattern))?,
+        remove: table.list("remove", patterns::removal)?,
         entries: entries.iter().map(|table| entry::read(table, sources)).collect::<Checked<_>>()?,
     })
 }

@@ -1,25 +1,13 @@
-//! `[[image.layer]]`, and the patterns that leave files out.
+//! `[[image.layer]]`: one source, and how it is laid over the image.
 
-use super::error::{Checked, quote};
+use super::error::Checked;
 use super::plan::{LayerPlan, LayerSource, OciLocation};
-use super::scalar;
 use super::sources::{Expect, Sources};
 use super::value::{Table, Value};
-use crate::tree::{Excludes, Removal};
-
-/// Each pattern becomes a matcher many times its size, so these bound a manifest's memory.
-const MAX_PATTERNS: usize = 100_000;
-const MAX_PATTERN_BYTES: usize = 2 << 20;
-/// Alternatives nest, and matchers are built by recursion.
-const MAX_BRACES: usize = 32;
+use super::{patterns, scalar};
 
 /// `index` is the layer's place in its image.
-pub(super) fn read(
-    table: &Table,
-    index: usize,
-    sources: &mut Sources,
-    patterns: &mut Patterns,
-) -> Checked<LayerPlan> {
+pub(super) fn read(table: &Table, index: usize, sources: &mut Sources) -> Checked<LayerPlan> {
     let source = table
         .one_of(&["dir", "tar", "oci", "erofs"], "give each source its own `[[image.layer]]`")?
         .ok_or_else(|| table.fault("a layer needs one of `dir`, `tar`, `oci` and `erofs`"))?;
@@ -44,7 +32,7 @@ pub(super) fn read(
         at: table.read("at", scalar::image_path)?.unwrap_or_default().into_bytes(),
         uid: table.read("uid", scalar::id)?,
         gid: table.read("gid", scalar::id)?,
-        exclude: table.read("exclude", |list| patterns.excludes(list))?.unwrap_or_default(),
+        exclude: table.read("exclude", patterns::excludes)?.unwrap_or_default(),
     })
 }
 
@@ -83,48 +71,5 @@ fn oci_location(
             tag: Some(scalar::path_text(tag)?.to_owned()),
         }),
         (None, None) => sources.add_tagged(value, layer),
-    }
-}
-
-/// Compiles the patterns of one manifest, and counts them against the limits.
-#[derive(Default)]
-pub(super) struct Patterns {
-    count: usize,
-    bytes: usize,
-}
-
-impl Patterns {
-    fn admit<'a>(&mut self, value: &Value<'a>) -> Checked<&'a str> {
-        let pattern = scalar::path_text(value)?;
-        self.count += 1;
-        self.bytes += pattern.len();
-        if self.count > MAX_PATTERNS || self.bytes > MAX_PATTERN_BYTES {
-            let size = MAX_PATTERN_BYTES >> 20;
-            Err(value.fault(format!("a manifest can have {MAX_PATTERNS} patterns, of {size} MiB in all")))
-        } else if pattern.matches('{').count() > MAX_BRACES {
-            Err(value.fault(format!("a pattern can have {MAX_BRACES} pairs of braces; split this one")))
-        } else {
-            Ok(pattern)
-        }
-    }
-
-    fn excludes(&mut self, list: &Value) -> Checked<Excludes> {
-        let patterns = list.list(|value| self.admit(value).map(str::to_owned))?;
-        Excludes::new(patterns).map_err(|error| {
-            let alone = |value: &Value| {
-                Excludes::new(vec![value.string()?.to_owned()])
-                    .map_err(|error| value.fault(format!("invalid pattern: {error}")))
-            };
-            list.list(alone).err().unwrap_or_else(|| list.fault(format!("invalid patterns: {error}")))
-        })
-    }
-
-    pub fn removal(&mut self, value: &Value) -> Checked<Removal> {
-        let pattern = self.admit(value)?;
-        if scalar::image_path(value)?.is_empty() {
-            return Err(value.fault("the root cannot be removed; `\"/*\"` empties it"));
-        }
-        Removal::new(pattern)
-            .map_err(|error| value.fault(format!("invalid pattern {}: {}", quote(pattern), error.kind())))
     }
 }

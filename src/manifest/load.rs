@@ -97,7 +97,7 @@ impl Manifest {
         origin.check(&settings)?;
         let large = settings.block_size.filter(|&size| size > PORTABLE_BLOCK_SIZE).map(|size| size / 1024);
         let warnings = large.map(|size| {
-            format!("with a `block-size` of {size} KiB, images do not mount on machines with 4 KiB pages, as most have")
+            format!("with a `block-size` of {size} KiB, images do not mount where pages are the usual 4 KiB")
         });
         Ok(Self { store, settings, images, warnings: warnings.into_iter().collect(), origin })
     }

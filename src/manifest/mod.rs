@@ -9,6 +9,7 @@ mod fleet;
 mod keys;
 mod layer;
 mod load;
+mod patterns;
 mod plan;
 mod scalar;
 mod sources;

@@ -20,7 +20,10 @@ pub enum Error {
     )]
     NotRoot,
     /// The kernel lacks EROFS or, for a writable mount, the overlay file system.
-    #[error("this kernel has no {name} file system; run `modprobe {name}`, or use a kernel with CONFIG_{}_FS", name.to_uppercase())]
+    #[error(
+        "this kernel has no {name} file system; run `modprobe {name}`, or use a kernel with CONFIG_{}_FS",
+        name.to_uppercase()
+    )]
     #[non_exhaustive]
     NoFileSystem {
         /// `erofs` or `overlay`.
@@ -62,7 +65,10 @@ pub enum Error {
         detail: String,
     },
     /// Another writable mount keeps its changes in the same folder.
-    #[error("{} is busy: it holds the changes of the mount at {}; unmount that, or use another folder", dir.display(), user.display())]
+    #[error(
+        "{} is busy: it holds the changes of the mount at {}; unmount that, or use another folder",
+        dir.display(), user.display()
+    )]
     #[non_exhaustive]
     WritableInUse {
         /// The folder of the changes.
@@ -71,14 +77,20 @@ pub enum Error {
         user: PathBuf,
     },
     /// The mount is in use.
-    #[error("{} is busy: a process or another mount is using it; `fuser -vm` and `findmnt -R` show which", dir.display())]
+    #[error(
+        "{} is busy: a process or another mount is using it; `fuser -vm` and `findmnt -R` show which",
+        dir.display()
+    )]
     #[non_exhaustive]
     Busy {
         /// The mount point.
         dir: PathBuf,
     },
     /// No image is mounted at the folder.
-    #[error("no image is mounted at {}{}", dir.display(), found.as_ref().map(|found| format!("; that mount is of type {found}")).unwrap_or_default())]
+    #[error(
+        "no image is mounted at {}{}", dir.display(),
+        found.as_ref().map(|found| format!("; that mount is of type {found}")).unwrap_or_default()
+    )]
     #[non_exhaustive]
     NotMounted {
         /// The folder.
@@ -112,7 +124,7 @@ fn no_codec(algorithm: Algorithm, release: &str) -> String {
     let Requirement { name, oldest_kernel: (major, minor), option } = Requirement::of(algorithm);
     let instead = if algorithm == Algorithm::Lz4 { "none" } else { "lz4" };
     format!(
-        "this kernel ({release}) cannot read the image's {name} compression, which needs Linux {major}.{minor} \
-         or later with {option}; build the image with `--compression {instead}`"
+        "this kernel ({release}) cannot read the image's {name} compression, which needs Linux \
+         {major}.{minor} or later with {option}; build the image with `--compression {instead}`"
     )
 }

@@ -319,9 +319,9 @@ fn unmount_refuses_what_is_busy_or_not_an_image() {
 fn mounting_needs_root() {
     // Capabilities belong to a thread, so the other tests keep theirs.
     let attempt = std::thread::spawn(|| {
-        if rustix::process::geteuid().is_root() {
-            rustix::thread::set_thread_uid(rustix::process::Uid::from_raw(65534)).unwrap();
-        }
+        let mut sets = rustix::thread::capabilities(None).unwrap();
+        sets.effective = rustix::thread::CapabilitySet::empty();
+        rustix::thread::set_capabilities(None, sets).unwrap();
         [FILES, LOOP]
             .map(|options| mount_files(Path::new("none"), &[], &[], 4096, Path::new("none"), &options))
     });

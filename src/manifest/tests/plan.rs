@@ -171,6 +171,16 @@ fn entry_attributes() {
 }
 
 #[test]
+fn binary_capabilities_and_acls_pass_as_they_are() {
+    let plan = entry(
+        "xattrs.'security.capability'.hex = '01000002 00200000 00000000 00000000 00000000'
+         xattrs.'system.posix_acl_default'.hex = '02000000 01000700ffffffff 04000500ffffffff 20000500ffffffff'",
+    );
+    assert_eq!(plan.xattrs[0], entry("capabilities = 'cap_net_raw=ep'").xattrs[0]);
+    assert_eq!(plan.xattrs[1].value.len(), 28);
+}
+
+#[test]
 fn times() {
     for (time, seconds, nanoseconds) in [
         ("-1", -1, 0),

@@ -1,0 +1,62 @@
+//! The patterns of `exclude` and `remove`.
+
+use super::error::{Checked, quote};
+use super::value::{Table, Value};
+use super::{keys, scalar};
+use crate::tree::{Excludes, Removal};
+
+/// Each pattern becomes a matcher many times its size, so these bound a manifest's memory.
+const MAX_PATTERNS: usize = 50_000;
+const MAX_PATTERN_BYTES: usize = 1 << 20;
+/// Alternatives nest, and matchers are built by recursion.
+const MAX_BRACES: usize = 32;
+
+/// Counts the patterns of all images before any is compiled, which is the slow part.
+pub(super) fn check_limits(images: &[Table]) -> Checked<()> {
+    let (mut count, mut bytes) = (0, 0);
+    let mut admit = |value: &Value| {
+        count += 1;
+        bytes += value.string()?.len();
+        if count > MAX_PATTERNS || bytes > MAX_PATTERN_BYTES {
+            let size = MAX_PATTERN_BYTES >> 20;
+            return Err(
+                value.fault(format!("a manifest can have {MAX_PATTERNS} patterns, of {size} MiB in all"))
+            );
+        }
+        Ok(())
+    };
+    for image in images {
+        image.list("remove", &mut admit)?;
+        let layers = image.read("layer", |list| list.tables("image.layer", &keys::LAYER))?;
+        for layer in layers.unwrap_or_default() {
+            layer.list("exclude", &mut admit)?;
+        }
+    }
+    Ok(())
+}
+
+fn pattern<'a>(value: &Value<'a>) -> Checked<&'a str> {
+    match scalar::path_text(value)? {
+        pattern if pattern.matches('{').count() <= MAX_BRACES => Ok(pattern),
+        _ => Err(value.fault(format!("a pattern can have {MAX_BRACES} pairs of braces; split this one"))),
+    }
+}
+
+pub(super) fn excludes(list: &Value) -> Checked<Excludes> {
+    Excludes::new(list.list(|value| pattern(value).map(str::to_owned))?).map_err(|error| {
+        let alone = |value: &Value| {
+            let excludes = Excludes::new(vec![value.string()?.to_owned()]);
+            excludes.map(drop).map_err(|error| value.fault(format!("invalid pattern: {error}")))
+        };
+        list.list(alone).err().unwrap_or_else(|| list.fault(format!("invalid patterns: {error}")))
+    })
+}
+
+pub(super) fn removal(value: &Value) -> Checked<Removal> {
+    let pattern = pattern(value)?;
+    if scalar::image_path(value)?.is_empty() {
+        return Err(value.fault("the root cannot be removed; `\"/*\"` empties it"));
+    }
+    Removal::new(pattern)
+        .map_err(|error| value.fault(format!("invalid pattern {}: {}", quote(pattern), error.kind())))
+}
