@@ -20,6 +20,8 @@ mod place;
 
 pub mod progress;
 
+pub mod registry;
+
 mod scratch;
 
 mod settings;

@@ -218,6 +218,11 @@ impl Store {
         let description = Description::parse(&manifest.annotations)?;
         let block_size = u64::from(description.settings.block_size);
         let layer = |layer: &Descriptor, media_type: &str| {
+            if layer.media_type.strip_suffix("+zstd") == Some(media_type) {
+                return Err("its layers are still compressed as they are in a registry; \
+                    get it with `erofs-compose pull`, which unpacks them"
+                    .to_owned());
+            }
             if layer.media_type != media_type {
                 return Err(format!(
                     "layer {} has type {:?}, not {media_type}",

@@ -1,0 +1,144 @@
+//! Answers, and the errors that they and broken connections become.
+
+use std::io::{self, Read};
+use std::time::SystemTime;
+
+use serde_json::Value;
+use ureq::http::{HeaderMap, StatusCode};
+
+use super::{Failure, Origin, Url, retry};
+use crate::registry::Error;
+use crate::registry::error::printable;
+
+/// How much is read of a body that nobody needs, or that only explains an error.
+const SMALL_BODY: u64 = 64 << 10;
+/// Blanking anything shorter would garble a message, and hint at the text.
+const SHORTEST_SECRET: usize = 6;
+
+pub struct Response {
+    /// What was asked for last, after any redirects.
+    pub url: Url,
+    pub status: u16,
+    pub body: ureq::BodyReader<'static>,
+    headers: HeaderMap,
+}
+
+impl Response {
+    pub(super) fn new(url: Url, response: ureq::http::Response<ureq::Body>) -> Self {
+        let (head, body) = response.into_parts();
+        Self { url, status: head.status.as_u16(), body: body.into_reader(), headers: head.headers }
+    }
+
+    pub fn headers(&self, name: &str) -> impl Iterator<Item = &str> {
+        self.headers.get_all(name).into_iter().filter_map(|value| value.to_str().ok())
+    }
+
+    pub fn header(&self, name: &str) -> Option<&str> {
+        self.headers(name).next()
+    }
+
+    pub fn length(&self) -> Option<u64> {
+        self.header("content-length")?.parse().ok()
+    }
+
+    pub fn location(&self, action: &str) -> Result<Url, Error> {
+        let joined = self.header("location").map_or(Err("no location"), |text| self.url.join(text));
+        joined.map_err(|place| bad_answer(action, format!("{} points to {place}", self.url.origin)))
+    }
+
+    /// The whole body, which must be within `limit`.
+    pub fn read_all(&mut self, limit: u64, action: &str) -> Result<Vec<u8>, Failure> {
+        let mut bytes = Vec::new();
+        let may_fit = self.length().is_none_or(|length| length <= limit);
+        if may_fit {
+            let read = self.body.by_ref().take(limit + 1).read_to_end(&mut bytes);
+            read.map_err(|error| broken(action, &self.url.origin, error.into()))?;
+        }
+        if !may_fit || bytes.len() as u64 > limit {
+            return Err(bad_answer(action, format!("it is over the limit of {} MiB", limit >> 20)).into());
+        }
+        Ok(bytes)
+    }
+
+    /// Frees the connection for another request.
+    pub fn discard(self) {
+        let _ = io::copy(&mut self.body.take(SMALL_BODY), &mut io::sink());
+    }
+
+    /// The failure that this answer stands for. Some servers quote the request, so `secrets` and
+    /// the query are blanked.
+    pub fn refusal(mut self, action: &str, secrets: &[String]) -> Failure {
+        let body = self.read_all(SMALL_BODY, action).unwrap_or_default();
+        let mut detail = explanation(&body).unwrap_or_default();
+        let query = self.url.query_values().flat_map(|value| {
+            [value.to_owned(), percent_encoding::percent_decode_str(value).decode_utf8_lossy().into_owned()]
+        });
+        for secret in query.filter(|value| value.len() >= SHORTEST_SECRET).chain(secrets.iter().cloned()) {
+            if !secret.is_empty() {
+                detail = detail.replace(&secret, "***");
+            }
+        }
+        let (origin, status) = (&self.url.origin, self.status);
+        let reason = StatusCode::from_u16(status).ok().and_then(|code| code.canonical_reason());
+        let mut problem = format!("{origin} answered {status} {}", reason.unwrap_or("(an unknown status)"));
+        if !detail.is_empty() {
+            problem += &format!(" ({})", printable(&detail));
+        } else if status == 400 && !origin.tls && String::from_utf8_lossy(&body).contains("HTTPS") {
+            problem += "; it speaks HTTPS, so leave out --plain-http";
+        }
+        let error = Error::Refused { action: action.to_owned(), status, problem };
+        if !matches!(status, 408 | 429 | 500 | 502 | 503 | 504) {
+            return Failure::Final(error);
+        }
+        let asked =
+            self.header("retry-after").and_then(|text| retry::parse_retry_after(text, SystemTime::now()));
+        Failure::Passing(error, asked)
+    }
+}
+
+/// The first of the errors that a registry lists. Other bodies are not shown: those of object
+/// stores repeat signatures.
+fn explanation(body: &[u8]) -> Option<String> {
+    let document: Value = serde_json::from_slice(body).ok()?;
+    let first = &document["errors"][0];
+    first["message"].as_str().or(first["code"].as_str()).map(str::to_owned)
+}
+
+pub fn bad_answer(action: &str, problem: impl Into<String>) -> Error {
+    Error::BadAnswer { action: action.to_owned(), problem: problem.into() }
+}
+
+/// The failure that an error of the connection stands for.
+pub fn broken(action: &str, origin: &Origin, error: ureq::Error) -> Failure {
+    let tls = match &error {
+        ureq::Error::Io(error) => error.get_ref().and_then(|inner| inner.downcast_ref::<rustls::Error>()),
+        _ => None,
+    };
+    let (may_pass, problem) = match (&error, tls) {
+        (_, Some(rustls::Error::InvalidCertificate(why))) => {
+            let why = printable(&why.to_string());
+            (
+                false,
+                format!("the certificate of {origin} is not trusted ({why}); --ca-file adds an authority"),
+            )
+        }
+        (_, Some(rustls::Error::InvalidMessage(_))) => {
+            (false, format!("{origin} does not speak TLS; if it is meant not to, pass --plain-http"))
+        }
+        (_, Some(other)) => (true, format!("TLS with {origin} failed: {other}")),
+        (ureq::Error::Timeout(_), _) => (true, format!("{origin} did not answer in time")),
+        (ureq::Error::HostNotFound, _) => (false, format!("there is no host named {}", origin.host)),
+        (ureq::Error::Io(error), _) => (true, format!("the connection to {origin} failed: {error}")),
+        (ureq::Error::ConnectProxyFailed(why), _) => (
+            !why.contains("responded 4"),
+            format!("the proxy did not connect to {origin}: {}", printable(why)),
+        ),
+        (ureq::Error::ConnectionFailed | ureq::Error::BodyStalled, _) => {
+            (true, format!("the connection to {origin} failed"))
+        }
+        // The text of these can quote the URL or a header.
+        _ => (false, format!("the exchange with {origin} was not valid HTTP")),
+    };
+    let error = Error::Network { action: action.to_owned(), problem };
+    if may_pass { Failure::Passing(error, None) } else { Failure::Final(error) }
+}

@@ -1,0 +1,69 @@
+//! Holding chunk lists to the blobs that they describe.
+//!
+//! A build that borrows from a blob in a registry takes that blob's list on trust. If the list was
+//! false, the image is sound by every digest and still reads wrong bytes. So such a blob takes its
+//! name, and a pulled image its own, only once the real bytes have given the promised list.
+
+use std::path::Path;
+
+use super::Error;
+use super::known::Known;
+use super::wire::Content;
+use crate::scratch::Scratch;
+use crate::store::{Blob, BlobState, Device, Store};
+
+/// Reads the chunk lists of one image's devices.
+#[derive(Clone, Copy)]
+pub(super) struct Lists<'a> {
+    pub store: &'a Store,
+    pub scratch: &'a Scratch,
+    pub block_size: u32,
+}
+
+impl Lists<'_> {
+    /// The encoded list, or `None` if it or its blob is damaged.
+    pub fn read(&self, device: &Device) -> Result<Option<Vec<u8>>, Error> {
+        let is_real = self.store.state(&device.blob) == BlobState::Local;
+        let bytes = self.store.chunk_list(device, self.block_size)?.map(|list| list.encode());
+        if let Some(bytes) = bytes.as_ref().filter(|_| is_real) {
+            let list = Some(((self.block_size, device.facts.list_bytes), Content::of(bytes)));
+            Known::update(self.store, self.scratch, device.blob.digest, |known| known.list = list);
+        }
+        Ok(bytes)
+    }
+
+    /// The name of what [`Self::read`] gives, if possible without reading the blob.
+    pub fn identify(&self, device: &Device) -> Result<Option<Content>, Error> {
+        match Known::load(self.store, device.blob.digest).list {
+            Some((key, list))
+                if key == (self.block_size, device.facts.list_bytes)
+                    && self.store.state(&device.blob) == BlobState::Local =>
+            {
+                Ok(Some(list))
+            }
+            _ => Ok(self.read(device)?.as_deref().map(Content::of)),
+        }
+    }
+
+    /// Checks a download against the list that builds in this store have trusted, if there is one.
+    pub fn check_trusted(&self, device: &Device, download: &Path) -> Result<(), Error> {
+        if self.store.state(&device.blob) != BlobState::Remote {
+            return Ok(());
+        }
+        // A mark left by an earlier copy would keep this one from being read.
+        self.store.unmark(&device.blob.digest)?;
+        self.identify(device)?.map_or(Ok(()), |trusted| self.check(&at(device, download), trusted))
+    }
+
+    pub fn check(&self, device: &Device, promised: Content) -> Result<(), Error> {
+        match self.identify(device)? == Some(promised) {
+            true => Ok(()),
+            false => Err(Error::FalseList(device.blob.digest)),
+        }
+    }
+}
+
+/// The device, with its bytes in another file.
+pub(super) fn at(device: &Device, file: &Path) -> Device {
+    Device { blob: Blob { path: file.to_owned(), ..device.blob.clone() }, facts: device.facts }
+}

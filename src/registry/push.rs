@@ -1,0 +1,274 @@
+//! Sending an image to a registry: its blobs, then its chunk lists, then its manifest.
+
+use std::collections::BTreeMap;
+use std::io::Write;
+use std::path::{Path, PathBuf};
+use std::sync::Mutex;
+
+use super::http::Body;
+use super::known::Known;
+use super::lists::{Lists, at};
+use super::note::Note;
+use super::pull::Part;
+use super::repository::{Access, Repository};
+use super::transfer::Meter;
+use super::wire::{self, Content, Layer, Wire};
+use super::{Error, Options, PARALLEL_TRANSFERS, Reference, Transfer};
+use crate::error::IoContext;
+use crate::oci::{self, Digest, Hashing, ImageManifest};
+use crate::progress::{Event, Observer};
+use crate::scratch::Scratch;
+use crate::settings::Compression;
+use crate::store::{self, Blob, BlobState, Device, Store, StoredImage};
+use crate::sync::{into_inner, lock, try_for_each_blocking};
+
+const ZSTD_LEVEL: i32 = 3;
+/// How many other repositories are asked for one blob.
+const MOST_MOUNTS: usize = 3;
+
+/// Sends the image `name`, but for the blobs that the registry has, and gives it the reference's tag.
+///
+/// The tag moves last, so a push that fails leaves it as it was.
+pub fn push(
+    store: &Store,
+    name: &str,
+    reference: &Reference,
+    options: &Options,
+    observer: &dyn Observer,
+) -> Result<Transfer, Error> {
+    if reference.digest().is_some() {
+        return Err(Error::InvalidReference {
+            text: reference.to_string(),
+            problem: "a push takes a tag, not a digest",
+        });
+    }
+    let _lock = store.lock(observer)?;
+    let image = &store.image(name)?;
+    store.require_sound(image)?;
+    let mut manifest: ImageManifest = store.read_document(&image.manifest)?;
+    // The store may be read-only.
+    let scratch = &Scratch::new_in(store.path()).or_else(|_| Scratch::new_in(&std::env::temp_dir()))?;
+    let push = Push {
+        store,
+        image,
+        options,
+        scratch,
+        lists: Lists { store, scratch, block_size: image.block_size() },
+        repository: Repository::new(reference, Access::Push, options, observer)?,
+        transfer: Mutex::new(Transfer::begin(image)),
+    };
+    let layers = push.send_layers()?;
+    push.send_bytes(&store.read_document_bytes(&image.config)?)?;
+    wire::wrap(&mut manifest, &layers);
+    let manifest = oci::to_json(&manifest);
+    push.hold_lists(Digest::of(&manifest), &layers)?;
+    let registry_digest = Some(push.repository.put_manifest(reference.tag_or_latest(), &manifest)?);
+    Ok(Transfer { reference: Some(reference.clone()), registry_digest, ..into_inner(push.transfer) })
+}
+
+struct Push<'a> {
+    store: &'a Store,
+    image: &'a StoredImage,
+    options: &'a Options,
+    scratch: &'a Scratch,
+    lists: Lists<'a>,
+    repository: Repository<'a>,
+    transfer: Mutex<Transfer>,
+}
+
+impl Push<'_> {
+    fn send_layers(&self) -> Result<Vec<Layer>, Error> {
+        let devices = self.image.devices.iter().map(Some).chain([None]);
+        let distinct: BTreeMap<_, _> = self.image.layers().map(|blob| blob.digest).zip(devices).collect();
+        let mut jobs: Vec<_> = distinct.into_values().collect();
+        // The largest first, so that none is left to run alone at the end.
+        jobs.sort_by_key(|device| {
+            std::cmp::Reverse(device.map_or(self.image.primary.size, |device| device.blob.size))
+        });
+        let sent = Mutex::new(BTreeMap::new());
+        try_for_each_blocking(&jobs, PARALLEL_TRANSFERS, |device| {
+            let (blob, layer) = match device {
+                Some(device) => (&device.blob, self.send_device(device)?),
+                None => (
+                    &self.image.primary,
+                    Layer { wire: self.send_local(&self.image.primary, true)?, list: None },
+                ),
+            };
+            Known::update(self.store, self.scratch, blob.digest, |known| {
+                known.add_place(&self.repository.name, layer.wire)
+            });
+            lock(&sent).insert(blob.digest, layer);
+            Ok::<_, Error>(())
+        })?;
+        let sent = into_inner(sent);
+        Ok(self.image.layers().map(|blob| sent[&blob.digest]).collect())
+    }
+
+    fn send_device(&self, device: &Device) -> Result<Layer, Error> {
+        if self.store.state(&device.blob) != BlobState::Remote {
+            return self.send_local_device(device);
+        }
+        let note = Note::read(self.store, device.blob.digest)?;
+        let mut places = vec![note.repository.clone()];
+        let known = Known::load(self.store, device.blob.digest).places(note.wire);
+        places.extend(known.into_iter().filter(|place| *place != note.repository));
+        if self.lists.identify(device)?.is_some() && self.reuse(note.wire.content, &places)? {
+            return Ok(Layer { wire: note.wire, list: Some(self.send_list(device, &places)?) });
+        }
+        // What the user says about this registry says nothing about another.
+        let is_same = note.repository.registry() == self.repository.name.registry();
+        let options = if is_same { self.options.clone() } else { note.options(&Options::default()) };
+        let repository =
+            &Repository::new(&note.repository, Access::Pull, &options, self.repository.observer)?;
+        let file = Part { blob: &device.blob, device: Some(device), wire: note.wire, repository }
+            .receive(self.lists)?;
+        let file = Temporary(file);
+        self.send_local_device(&at(device, &file.0))
+    }
+
+    fn send_local_device(&self, device: &Device) -> Result<Layer, Error> {
+        let wire = self.send_local(&device.blob, self.image.compression() == Compression::None)?;
+        let places = Known::load(self.store, device.blob.digest).places(wire);
+        Ok(Layer { wire, list: Some(self.send_list(device, &places)?) })
+    }
+
+    fn send_local(&self, blob: &Blob, compress: bool) -> Result<Wire, Error> {
+        let known = Known::load(self.store, blob.digest);
+        let mut forms = known.forms(&self.repository.name);
+        if !compress && !forms.contains(&Wire::plain(blob)) {
+            forms.push(Wire::plain(blob));
+        }
+        for &wire in &forms {
+            if self.reuse(wire.content, &known.places(wire))? {
+                return Ok(wire);
+            }
+        }
+        if !compress {
+            self.read(blob, "checking", |_| ())?;
+            self.upload_file(&blob.path, blob.into())?;
+            return Ok(Wire::plain(blob));
+        }
+        let (file, wire) = self.compress(blob)?;
+        Known::update(self.store, self.scratch, blob.digest, |known| known.add_form(wire));
+        if forms.contains(&wire) || !self.reuse(wire.content, &known.places(wire))? {
+            self.upload_file(&file.0, wire.content)?;
+        }
+        Ok(wire)
+    }
+
+    /// `places` hold the device, and so most likely its list.
+    fn send_list(&self, device: &Device, places: &[Reference]) -> Result<Content, Error> {
+        let damaged = || self.damaged(&device.blob);
+        let list = self.lists.identify(device)?.ok_or_else(damaged)?;
+        if self.reuse(list, places)? {
+            return Ok(list);
+        }
+        self.upload_bytes(&self.lists.read(device)?.ok_or_else(damaged)?)
+    }
+
+    fn send_bytes(&self, bytes: &[u8]) -> Result<(), Error> {
+        if !self.reuse(Content::of(bytes), &[])? {
+            self.upload_bytes(bytes)?;
+        }
+        Ok(())
+    }
+
+    fn hold_lists(&self, image: Digest, layers: &[Layer]) -> Result<(), Error> {
+        let lists: Vec<Content> = layers.iter().filter_map(|layer| layer.list).collect();
+        if lists.is_empty() {
+            return Ok(());
+        }
+        self.send_bytes(wire::LISTS_CONFIG)?;
+        let (tag, holder) = wire::list_holder(image, &lists);
+        match self.repository.put_manifest(&tag, &oci::to_json(&holder)) {
+            // Some registries take only the kinds of manifest, or the tags, that they know.
+            Err(error @ Error::Refused { status: 400 | 405 | 409 | 412 | 415 | 422, .. }) => {
+                let warning = format!("{error}; the registry may delete the lists that --share-with needs");
+                self.repository.observer.event(Event::Warning(&warning));
+                Ok(())
+            }
+            other => other.map(drop),
+        }
+    }
+
+    /// Whether the repository has the blob, or could mount it from one of `places`.
+    fn reuse(&self, blob: Content, places: &[Reference]) -> Result<bool, Error> {
+        if self.repository.has_blob(blob)? {
+            lock(&self.transfer).skipped.add(blob.size);
+            return Ok(true);
+        }
+        let own = &self.repository.name;
+        let neighbours = places.iter().filter(|&place| place.registry() == own.registry() && place != own);
+        for place in neighbours.take(MOST_MOUNTS) {
+            if self.repository.mount(blob.digest, place)? {
+                lock(&self.transfer).mounted.add(blob.size);
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    }
+
+    fn upload_file(&self, path: &Path, blob: Content) -> Result<(), Error> {
+        let meter = Meter::begin(self.repository.observer, "uploading", blob.digest, blob.size);
+        self.repository.upload(blob.digest, Body::File(path, blob.size, &|sent| meter.reach(sent)))?;
+        lock(&self.transfer).transferred.add(blob.size);
+        Ok(())
+    }
+
+    fn upload_bytes(&self, bytes: &[u8]) -> Result<Content, Error> {
+        let blob = Content::of(bytes);
+        self.repository.upload(blob.digest, Body::Bytes(bytes))?;
+        lock(&self.transfer).transferred.add(blob.size);
+        Ok(blob)
+    }
+
+    /// To a file, since an upload has to state its digest and size, and may have to start again.
+    fn compress(&self, blob: &Blob) -> Result<(Temporary, Wire), Error> {
+        let (file, path) = self.scratch.new_file()?;
+        let temporary = Temporary(path);
+        let mut encoder = zstd::Encoder::new(Hashing::new(file), ZSTD_LEVEL).at("write", &temporary.0)?;
+        let mut written = encoder.set_pledged_src_size(Some(blob.size));
+        self.read(blob, "compressing", |bytes| {
+            if written.is_ok() {
+                written = encoder.write_all(bytes);
+            }
+        })?;
+        let seen = written.and_then(|()| encoder.finish()).at("write", &temporary.0)?.seen;
+        Ok((temporary, Wire { content: Content { digest: seen.digest(), size: seen.size() }, zstd: true }))
+    }
+
+    /// Passes all of a blob to `sink`, and fails if that was not what its digest says.
+    fn read(&self, blob: &Blob, verb: &str, mut sink: impl FnMut(&[u8])) -> Result<(), Error> {
+        let meter = Meter::begin(self.repository.observer, verb, blob.digest, blob.size);
+        let mut position = 0;
+        let intact = self.store.matches_digest(blob, |bytes| {
+            sink(bytes);
+            position += bytes.len() as u64;
+            meter.reach(position);
+        })?;
+        if !intact {
+            // The damage is the news, even if the store cannot take the mark.
+            let _ = self.store.mark_damaged(&blob.digest);
+            return Err(self.damaged(blob));
+        }
+        Ok(())
+    }
+
+    fn damaged(&self, blob: &Blob) -> Error {
+        store::Error::Damaged {
+            image: self.image.name.clone(),
+            digest: blob.digest,
+            state: BlobState::Damaged,
+        }
+        .into()
+    }
+}
+
+/// Deleted as soon as it is sent, so that a push needs room for only a few blobs.
+struct Temporary(PathBuf);
+
+impl Drop for Temporary {
+    fn drop(&mut self) {
+        let _ = std::fs::remove_file(&self.0);
+    }
+}

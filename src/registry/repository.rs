@@ -1,0 +1,170 @@
+//! The calls of the OCI distribution specification.
+
+use super::auth::Session;
+use super::http::{Body, Failure, Method, Request, Response, Url, bad_answer, retrying};
+use super::wire::Content;
+use super::{Error, Options, Reference};
+use crate::oci::{Digest, MAX_JSON_SIZE, media_type};
+use crate::progress::Observer;
+
+const OCTETS: &str = "application/octet-stream";
+
+#[derive(Clone, Copy)]
+pub(super) enum Access {
+    Pull,
+    Push,
+}
+
+#[derive(Clone, Copy)]
+pub(super) enum Selector<'a> {
+    Tag(&'a str),
+    Digest(Digest),
+}
+
+/// One repository of a registry. Calls try again after failures that may pass, unless they return
+/// a [`Failure`].
+pub(super) struct Repository<'a> {
+    /// It has no tag or digest.
+    pub name: Reference,
+    pub observer: &'a dyn Observer,
+    session: Session<'a>,
+    scopes: [String; 1],
+}
+
+impl<'a> Repository<'a> {
+    /// Connects to nothing yet.
+    pub fn new(
+        reference: &Reference,
+        access: Access,
+        options: &Options,
+        observer: &'a dyn Observer,
+    ) -> Result<Self, Error> {
+        let session = Session::new(reference, options, observer)?;
+        Ok(Self { name: reference.bare(), observer, session, scopes: [scope(reference, access)] })
+    }
+
+    /// The bytes of a manifest or an index, checked against every digest that is known for them.
+    pub fn manifest(&self, selector: Selector<'_>) -> Result<Vec<u8>, Error> {
+        let (mark, name, expected) = match selector {
+            Selector::Tag(tag) => (':', tag.to_owned(), None),
+            Selector::Digest(digest) => ('@', digest.to_string(), Some(digest)),
+        };
+        let action = &format!("get the manifest of {}{mark}{name}", self.name);
+        let accepted =
+            [media_type::MANIFEST, media_type::INDEX, media_type::DOCKER_MANIFEST, media_type::DOCKER_INDEX];
+        let request = Request::new(action, Method::GET, self.url(format_args!("manifests/{name}")))
+            .header("accept", accepted.join(", "));
+        retrying(self.observer, || {
+            let mut response = self.expect(&request, &[200])?;
+            let bytes = response.read_all(MAX_JSON_SIZE, action)?;
+            check_digest(action, expected.or(stated_digest(&response)), Digest::of(&bytes))?;
+            Ok(bytes)
+        })
+    }
+
+    pub fn put_manifest(&self, tag: &str, bytes: &[u8]) -> Result<Digest, Error> {
+        let action = &format!("send the manifest of {}:{tag}", self.name);
+        let request = Request::new(action, Method::PUT, self.url(format_args!("manifests/{tag}")))
+            .body(media_type::MANIFEST, Body::Bytes(bytes));
+        let response = retrying(self.observer, || self.expect(&request, &[200, 201, 202, 204]))?;
+        let digest = Digest::of(bytes);
+        check_digest(action, Some(digest), stated_digest(&response).unwrap_or(digest))?;
+        Ok(digest)
+    }
+
+    pub fn has_blob(&self, blob: Content) -> Result<bool, Error> {
+        let action = &format!("look for blob {} in {}", blob.digest, self.name);
+        let request = Request::new(action, Method::HEAD, self.url(format_args!("blobs/{}", blob.digest)));
+        let response = retrying(self.observer, || self.expect(&request, &[200, 404]))?;
+        // Some front ends give the length of their empty answer.
+        Ok(response.status == 200
+            && response.length().is_none_or(|length| length == blob.size || length == 0))
+    }
+
+    /// Asks for a blob from `offset` on. The server may send all of it, or say that it is shorter.
+    pub fn open_blob(&self, action: &str, digest: Digest, offset: u64) -> Result<Response, Failure> {
+        let request = Request::new(action, Method::GET, self.url(format_args!("blobs/{digest}")));
+        match offset {
+            0 => self.expect(&request, &[200]),
+            _ => self.expect(&request.header("range", format!("bytes={offset}-")), &[200, 206, 416]),
+        }
+    }
+
+    /// Asks the registry to link a blob of another of its repositories, and says whether it did.
+    pub fn mount(&self, digest: Digest, from: &Reference) -> Result<bool, Error> {
+        let action = &format!("mount blob {digest} from {from} in {}", self.name);
+        let query = [("mount", &*digest.to_string()), ("from", from.repository())];
+        let url = self.url(format_args!("blobs/uploads/")).with_query(&query);
+        let request = Request::new(action, Method::POST, url).body(OCTETS, Body::Bytes(&[]));
+        let scopes = [self.scopes[0].clone(), scope(from, Access::Pull)];
+        match retrying(self.observer, || self.expect_within(&scopes, &request, &[201, 202])) {
+            Ok(response) if response.status == 201 => Ok(true),
+            Ok(response) => {
+                // It began an upload instead, which it would otherwise keep for days.
+                if let Ok(url) = response.location(action) {
+                    let _ = self.session.send(&Request::new(action, Method::DELETE, url), &self.scopes);
+                }
+                Ok(false)
+            }
+            // The other repository may be gone, or closed to this user.
+            Err(Error::Login { .. } | Error::Refused { .. }) => Ok(false),
+            Err(error) => Err(error),
+        }
+    }
+
+    pub fn upload(&self, digest: Digest, body: Body<'_>) -> Result<(), Error> {
+        let action = &format!("upload blob {digest} to {}", self.name);
+        let begin = Request::new(action, Method::POST, self.url(format_args!("blobs/uploads/")))
+            .body(OCTETS, Body::Bytes(&[]));
+        retrying(self.observer, || {
+            let begun = self.expect(&begin, &[202])?;
+            let url = begun.location(action)?.with_query(&[("digest", &digest.to_string())]);
+            begun.discard();
+            self.expect(&Request::new(action, Method::PUT, url).body(OCTETS, body), &[200, 201, 204])?
+                .discard();
+            Ok(())
+        })
+    }
+
+    fn url(&self, tail: std::fmt::Arguments<'_>) -> Url {
+        self.session.origin.url(format!("/v2/{}/{tail}", self.name.repository()))
+    }
+
+    fn expect(&self, request: &Request<'_>, statuses: &[u16]) -> Result<Response, Failure> {
+        self.expect_within(&self.scopes, request, statuses)
+    }
+
+    fn expect_within(
+        &self,
+        scopes: &[String],
+        request: &Request<'_>,
+        statuses: &[u16],
+    ) -> Result<Response, Failure> {
+        let response = self.session.send(request, scopes)?;
+        match statuses.contains(&response.status) {
+            true => Ok(response),
+            false => Err(self.session.refusal(response, request.action)),
+        }
+    }
+}
+
+fn scope(reference: &Reference, access: Access) -> String {
+    let actions = match access {
+        Access::Pull => "pull",
+        Access::Push => "pull,push",
+    };
+    format!("repository:{}:{actions}", reference.repository())
+}
+
+fn stated_digest(response: &Response) -> Option<Digest> {
+    response.header("docker-content-digest")?.parse().ok()
+}
+
+pub(super) fn check_digest(action: &str, expected: Option<Digest>, found: Digest) -> Result<(), Error> {
+    match expected {
+        Some(expected) if expected != found => {
+            Err(bad_answer(action, format!("the registry's copy has the digest {found}, not {expected}")))
+        }
+        _ => Ok(()),
+    }
+}
