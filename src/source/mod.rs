@@ -2,13 +2,13 @@
 
 mod decode;
 mod error;
+#[cfg(test)]
+mod fixtures;
 pub(crate) mod oci;
-mod read_ahead;
 mod sink;
 mod stream;
 pub(crate) mod tar;
 
 pub use error::Error;
-pub(crate) use read_ahead::Decoding;
 pub(crate) use sink::FileSink;
-pub(crate) use stream::Stream;
+pub(crate) use stream::{Decoding, Stream};

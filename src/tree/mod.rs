@@ -10,6 +10,8 @@ mod node;
 pub(crate) mod path;
 mod pattern;
 mod remove;
+#[cfg(test)]
+mod tests;
 mod walk;
 mod whiteout;
 

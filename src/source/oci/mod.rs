@@ -7,6 +7,8 @@ mod files;
 mod image;
 mod layout;
 mod tags;
+#[cfg(test)]
+mod tests;
 
 use std::path::{Path, PathBuf};
 

@@ -7,6 +7,8 @@ mod layer;
 mod pax;
 mod reader;
 mod sparse;
+#[cfg(test)]
+mod tests;
 mod warnings;
 mod xattrs;
 

@@ -71,7 +71,9 @@ impl Pax {
         let Some(text) = self.get("mtime") else { return Ok(None) };
         let (negative, seconds, nanoseconds) = split_time(text).ok_or(Problem::Number("mtime"))?;
         // libarchive prints the two fields of a `timespec`, so its -2.75 is everyone else's -1.25.
-        let counts_forward = !negative || (self.by_libarchive && in_header == Some(seconds));
+        // Its header, where the number can end a byte early, shows whether it did.
+        let same_seconds = in_header.is_some_and(|field| field == seconds || field >> 8 == seconds);
+        let counts_forward = !negative || (self.by_libarchive && same_seconds);
         Ok(Some(if counts_forward || nanoseconds == 0 {
             Timestamp { seconds, nanoseconds }
         } else {

@@ -87,6 +87,8 @@ impl<R: Read> Reader<R> {
         let (mut buffer, mut only_zeros) = (vec![0; 64 << 10], true);
         loop {
             match fill(&mut self.input, &mut buffer) {
+                // Many disk images start with zeros.
+                Ok(0) if self.headers == 0 && !only_zeros => return Err(self.error(Problem::NotTar)),
                 Ok(0) => return Ok(only_zeros),
                 Ok(count) => only_zeros &= is_zero(&buffer[..count]),
                 Err(cause) => return Err(self.error(cause.into())),

@@ -1,12 +1,18 @@
 //! A tar layer, by itself or in an OCI image, that has been found but not yet read.
 
+mod read_ahead;
+#[cfg(test)]
+mod tests;
+
 use std::fs::{self, File, Metadata};
 use std::io::{self, Read, Seek, SeekFrom};
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
+pub(crate) use read_ahead::Decoding;
+use read_ahead::read_ahead;
+
 use super::decode::{Codec, Sniffed};
-use super::read_ahead::{Decoding, read_ahead};
 use super::tar::read_layer;
 use super::{Error, FileSink};
 use crate::error::{IoContext, IoError};
