@@ -2,9 +2,13 @@
 
 mod chunk;
 
+pub mod diff;
+
 pub mod erofs;
 
 mod error;
+
+pub mod export;
 
 pub mod manifest;
 
@@ -37,6 +41,8 @@ mod sys;
 mod tree;
 
 mod varint;
+
+pub mod verify;
 
 pub use error::IoError;
 pub use oci::Digest;

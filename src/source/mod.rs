@@ -1,6 +1,7 @@
 //! Directory, tar, OCI and EROFS sources, each giving layers.
 
 mod decode;
+pub(crate) mod erofs;
 mod error;
 #[cfg(test)]
 mod fixtures;

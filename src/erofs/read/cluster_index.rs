@@ -9,10 +9,27 @@ use crate::erofs::format::{
 #[derive(Debug, Clone, Copy)]
 pub(super) enum Entry {
     Head(Head),
-    /// No extent starts in this block. The first such entry can give its cluster's size.
-    NonHead {
-        blocks: Option<u16>,
-    },
+    NonHead(NonHead),
+}
+
+/// A block in which no extent starts. No entry has room for all three fields.
+#[derive(Debug, Clone, Copy)]
+pub(super) struct NonHead {
+    /// The cluster's size, which only the entry after its head can give.
+    pub blocks: Option<u16>,
+    /// The distance back to the head, or towards it if it is far.
+    pub back: Option<u16>,
+    /// The distance on to the next head, or towards it.
+    pub on: Option<u16>,
+}
+
+impl NonHead {
+    fn new(value: u16) -> Self {
+        match value & CLUSTER_BLOCKS_FLAG {
+            0 => Self { blocks: None, back: Some(value), on: None },
+            _ => Self { blocks: Some(value & !CLUSTER_BLOCKS_FLAG), back: None, on: None },
+        }
+    }
 }
 
 /// The start of an extent.
@@ -105,10 +122,6 @@ impl<'a> Index<'a> {
         self.packing.is_some()
     }
 
-    pub fn full_entry(&mut self, number: u64) -> Result<ClusterIndex> {
-        self.metadata.get(self.offset + number * size_of::<ClusterIndex>() as u64)
-    }
-
     pub fn entry(&mut self, number: u64) -> Result<Entry> {
         if let Some(packing) = self.packing {
             let place = packing.place(self.offset, number);
@@ -116,9 +129,16 @@ impl<'a> Index<'a> {
             self.metadata.read(&mut pack[..place.pack_len], place.pack_offset)?;
             return Ok(packing.unpack(&pack, &place));
         }
-        let entry = self.full_entry(number)?;
+        let entry: ClusterIndex =
+            self.metadata.get(self.offset + number * size_of::<ClusterIndex>() as u64)?;
         Ok(match entry.kind.get() & 3 {
-            cluster_kind::NON_HEAD => non_head(entry.target.get() as u16),
+            cluster_kind::NON_HEAD => {
+                let distances = entry.target.get();
+                Entry::NonHead(NonHead {
+                    on: Some((distances >> 16) as u16),
+                    ..NonHead::new(distances as u16)
+                })
+            }
             kind => Entry::Head(Head {
                 kind,
                 offset: entry.offset.get(),
@@ -127,10 +147,6 @@ impl<'a> Index<'a> {
             }),
         })
     }
-}
-
-fn non_head(value: u16) -> Entry {
-    Entry::NonHead { blocks: (value & CLUSTER_BLOCKS_FLAG != 0).then_some(value & !CLUSTER_BLOCKS_FLAG) }
 }
 
 impl Packing {
@@ -157,7 +173,12 @@ impl Packing {
             let bits = word(position * entry_bits / 8) >> (position * entry_bits % 8);
             let value = (bits & ((1 << self.value_bits) - 1)) as u16;
             match (bits >> self.value_bits) as u16 & 3 {
-                cluster_kind::NON_HEAD => non_head(value),
+                // A pack's last entry looks on, since the way back follows from the one before.
+                cluster_kind::NON_HEAD if position + 1 == place.entries => {
+                    let entry = NonHead::new(value);
+                    Entry::NonHead(NonHead { back: None, on: entry.back, ..entry })
+                }
+                cluster_kind::NON_HEAD => Entry::NonHead(NonHead::new(value)),
                 kind => Entry::Head(Head { kind, offset: value, block: 0, partial: false }),
             }
         };
@@ -168,8 +189,8 @@ impl Packing {
         // Clusters follow each other, so a head's address is the pack's plus the sizes before it.
         let blocks_before: u32 = (0..place.position)
             .map(|position| match (entry(position), entry(position + 1)) {
-                (Entry::NonHead { blocks }, _) => blocks.unwrap_or(0).into(),
-                (Entry::Head(_), Entry::NonHead { blocks: Some(_) }) => 0,
+                (Entry::NonHead(entry), _) => entry.blocks.unwrap_or(0).into(),
+                (Entry::Head(_), Entry::NonHead(NonHead { blocks: Some(_), .. })) => 0,
                 (Entry::Head(_), _) => 1,
             })
             .sum();

@@ -3,10 +3,11 @@
 use zerocopy::little_endian::U64;
 
 use super::cluster_index::{Entry, Head, Index};
+use super::inode::Layout;
 use super::{Cluster, DeviceId, Error, Extent, Image, Inode, Location, Result};
 use crate::erofs::format::{
-    Algorithm, MAX_CLUSTER_SIZE, MAX_DECODED_SIZE, MapHeader, WHOLE_FRAGMENT_FLAG, advise, cluster_kind,
-    incompat,
+    Algorithm, CLUSTER_BLOCKS_FLAG, MAX_CLUSTER_SIZE, MAX_DECODED_SIZE, MapHeader, WHOLE_FRAGMENT_FLAG,
+    advise, cluster_kind, incompat,
 };
 
 pub(super) enum Clusters<'a> {
@@ -61,7 +62,66 @@ impl<'a> Clusters<'a> {
     }
 }
 
+impl Image {
+    /// Checks the parts of a compressed file's index that Linux relies on and this reader does not.
+    pub(crate) fn check_cluster_index(&self, inode: &Inode) -> Result<()> {
+        match inode.layout {
+            Layout::Compressed { compact } if inode.size() != 0 => match Clusters::new(self, inode, compact)?
+            {
+                Clusters::Packed(_) => Ok(()),
+                Clusters::Indexed(mut indexed) => {
+                    indexed.check_distances().and_then(|()| indexed.check_tail())
+                }
+            },
+            _ => Ok(()),
+        }
+    }
+}
+
 impl Indexed<'_> {
+    fn check_distances(&mut self) -> Result<()> {
+        let (mut head, mut farthest_jump) = (0, 0);
+        for number in 0..self.index.len {
+            let is_right = match self.index.entry(number)? {
+                Entry::Head(next) => {
+                    head = number;
+                    farthest_jump <= number || self.start_of(number, next)? >= self.inode.size()
+                }
+                Entry::NonHead(entry) => {
+                    farthest_jump = farthest_jump.max(number + u64::from(entry.on.unwrap_or(0)));
+                    // Compact indexes need the exact distance in order to work out addresses.
+                    let (distance, clamp) = (number - head, u64::from(CLUSTER_BLOCKS_FLAG) - 1);
+                    let least = if self.index.is_compact() { distance.min(clamp) } else { 1 };
+                    entry.back.is_none_or(|back| (least..=distance).contains(&back.into()))
+                }
+            };
+            if !is_right {
+                return Err(self.corrupt(number * self.block_size(), "a distance between heads is wrong"));
+            }
+        }
+        Ok(())
+    }
+
+    /// Linux takes an extent that ends in a non-head to fill that block, even at the end of a file.
+    fn check_tail(&mut self) -> Result<()> {
+        let tail = self.extent(self.inode.size() - 1)?;
+        let is_plain = matches!(self.index.entry(tail.start / self.block_size())?,
+            Entry::Head(head) if head.kind == cluster_kind::PLAIN);
+        let ends_in_non_head = matches!(self.index.entry(self.index.len - 1)?, Entry::NonHead(_));
+        let len_in_linux = self.index.len * self.block_size() - tail.start;
+        match tail.location {
+            Location::Fragment { .. } if is_plain => {
+                Err(self.corrupt(tail.start, "a fragment has a plain head"))
+            }
+            Location::Cluster(cluster)
+                if is_plain && ends_in_non_head && len_in_linux > self.image.bytes_in(cluster.blocks) =>
+            {
+                Err(self.corrupt(tail.start, "a plain extent runs into a final non-head"))
+            }
+            _ => Ok(()),
+        }
+    }
+
     /// Steps through the entries and ignores the distances in them, so no index can make it loop.
     fn extent(&mut self, position: u64) -> Result<Extent> {
         let mut number = position / self.block_size();
@@ -82,11 +142,11 @@ impl Indexed<'_> {
                     end = end.min(self.start_of(later, next)?);
                     break;
                 }
-                Entry::NonHead { blocks: None } => {}
-                Entry::NonHead { blocks } if later == number + 1 && self.has_big_clusters() => {
-                    declared_blocks = blocks;
+                Entry::NonHead(entry) if entry.blocks.is_none() => {}
+                Entry::NonHead(entry) if later == number + 1 && self.has_big_clusters() => {
+                    declared_blocks = entry.blocks;
                 }
-                Entry::NonHead { .. } => return Err(self.corrupt(start, "a cluster size is out of place")),
+                Entry::NonHead(_) => return Err(self.corrupt(start, "a cluster size is out of place")),
             }
         }
         let location = match end == self.inode.size() {
@@ -140,7 +200,7 @@ impl Indexed<'_> {
                 .image
                 .unsupported_inode(self.inode.nid(), format!("compression algorithm {number}")));
         };
-        if !self.image.codecs().iter().any(|codec| codec.algorithm == algorithm) {
+        if self.image.codec(algorithm).is_none() {
             return Err(self.corrupt(start, &format!("the superblock does not declare {algorithm}")));
         }
         Ok(Some(algorithm))

@@ -2,9 +2,9 @@
 
 use zerocopy::FromBytes;
 
-use super::{ErrorKind, FileType, Image, Inode, Nid, Quoted, Result};
+use super::{ErrorKind, FileType, Image, Inode, Nid, Result};
 use crate::erofs::format::Dirent;
-use crate::tree::{MAX_ENTRIES, MAX_NAME_LEN};
+use crate::tree::{MAX_ENTRIES, MAX_NAME_LEN, printable};
 
 /// As many as Linux follows in one path.
 const MAX_SYMLINKS: usize = 40;
@@ -174,7 +174,7 @@ impl Image {
             }
             if name.contains(&b'/') || name.contains(&0) {
                 return Err(
-                    self.corrupt_inode(directory.nid(), format!("has the bad name {}", Quoted::name(name)))
+                    self.corrupt_inode(directory.nid(), format!("has the bad name \"{}\"", printable(name)))
                 );
             }
             if let Some(previous) = entries.last() {
@@ -195,6 +195,6 @@ impl Image {
             return Ok(());
         }
         let fault = if previous == name { "twice" } else { "out of order" };
-        Err(self.corrupt_inode(directory.nid(), format!("lists {} {fault}", Quoted::name(name))))
+        Err(self.corrupt_inode(directory.nid(), format!("lists \"{}\" {fault}", printable(name))))
     }
 }

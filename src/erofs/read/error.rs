@@ -1,11 +1,12 @@
 //! Why an image cannot be read.
 
-use std::fmt::{self, Write};
+use std::fmt;
 use std::io;
 use std::path::{Path, PathBuf};
 
 use super::FileType;
 use crate::error::IoError;
+use crate::tree::printable;
 
 /// A failure to read an image. Its message names the image and, where it is known, the entry.
 #[derive(Debug, thiserror::Error)]
@@ -105,7 +106,7 @@ impl fmt::Display for Details {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{}: ", self.image.display())?;
         if let Some(entry) = &self.entry {
-            write!(f, "{}: ", Quoted::path(entry))?;
+            write!(f, "/{}: ", printable(entry.strip_prefix(b"/").unwrap_or(entry)))?;
         }
         self.kind.fmt(f)
     }
@@ -118,32 +119,5 @@ impl From<Error> for io::Error {
             _ => io::ErrorKind::InvalidData,
         };
         Self::new(kind, error)
-    }
-}
-
-/// Shows untrusted bytes in quotes, with control characters and invalid UTF-8 escaped.
-pub(crate) struct Quoted<'a> {
-    prefix: &'static str,
-    bytes: &'a [u8],
-}
-
-impl<'a> Quoted<'a> {
-    pub fn name(bytes: &'a [u8]) -> Self {
-        Self { prefix: "", bytes }
-    }
-
-    /// Shows a path in an image as absolute, so that the root has a name too.
-    pub fn path(bytes: &'a [u8]) -> Self {
-        Self { prefix: if bytes.starts_with(b"/") { "" } else { "/" }, bytes }
-    }
-}
-
-impl fmt::Display for Quoted<'_> {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "\"{}", self.prefix)?;
-        for chunk in self.bytes.utf8_chunks() {
-            write!(f, "{}{}", chunk.valid().escape_debug(), chunk.invalid().escape_ascii())?;
-        }
-        f.write_char('"')
     }
 }

@@ -10,7 +10,7 @@ use super::header::Header;
 use super::metadata::Metadata;
 use super::xattr::LongPrefix;
 use super::{Codec, DeviceId, Error, ErrorKind, Inode, Nid, Pool, Result, Slot};
-use crate::erofs::format::{Superblock, incompat};
+use crate::erofs::format::{Algorithm, Superblock, incompat};
 
 /// An EROFS image with its extra devices, open for reading. Threads can share it.
 ///
@@ -127,6 +127,10 @@ impl Image {
     /// An image without compression configs implies LZ4, whether or not it uses it.
     pub(crate) fn codecs(&self) -> &[Codec] {
         &self.header.codecs
+    }
+
+    pub(crate) fn codec(&self, algorithm: Algorithm) -> Option<&Codec> {
+        self.codecs().iter().find(|codec| codec.algorithm == algorithm)
     }
 
     /// The nameless file that holds the fragments of other files.

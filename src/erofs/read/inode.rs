@@ -88,9 +88,9 @@ pub struct Inode {
     /// The field whose meaning depends on the layout and the type.
     pub(super) data: u32,
     /// Where on the primary the inode starts.
-    pub(super) offset: u64,
+    pub(crate) offset: u64,
     header_len: u8,
-    pub(super) xattr_len: u32,
+    pub(crate) xattr_len: u32,
 }
 
 impl Inode {
@@ -145,6 +145,11 @@ impl Inode {
             .then(|| format::decode_device(self.data))
     }
 
+    /// Whether the inode can have other names.
+    pub(crate) fn is_hard_linked(&self) -> bool {
+        !self.is_directory() && self.links != 1
+    }
+
     /// The permissions and the type bits, as in `st_mode`.
     pub(crate) fn mode(&self) -> u16 {
         self.mode
@@ -155,7 +160,7 @@ impl Inode {
     }
 
     /// Where the inline data or the index can start.
-    pub(super) fn body_offset(&self) -> u64 {
+    pub(crate) fn body_offset(&self) -> u64 {
         self.xattr_offset() + u64::from(self.xattr_len)
     }
 }

@@ -19,13 +19,13 @@ mod xattr;
 
 pub(crate) use device::{DeviceId, Pool};
 pub use dir::DirEntry;
-pub(crate) use error::Quoted;
 pub use error::{Error, ErrorKind};
-pub(crate) use extent::{Cluster, Extent, Location};
+pub(crate) use extent::{Cluster, Extent, Extents, Location};
 pub use file::{DataRanges, FileReader};
 pub(crate) use header::{Codec, Slot};
 pub use image::Image;
 pub use inode::{FileType, Inode, Nid};
+pub(crate) use walk::FirstNames;
 pub use walk::Walk;
 
 type Result<T> = std::result::Result<T, Error>;

@@ -1,6 +1,8 @@
 //! Visiting a whole tree.
 
-use foldhash::HashSet;
+use std::collections::hash_map::Entry;
+
+use foldhash::{HashMap, HashSet};
 
 use super::dir::Entries;
 use super::{DirEntry, Error, ErrorKind, Image, Inode, Nid, Result};
@@ -97,5 +99,25 @@ impl Iterator for Walk<'_> {
             Ok(inode) => Ok((self.path.clone(), inode)),
             Err(error) => Err(error.in_entry(&self.path)),
         })
+    }
+}
+
+/// Finds the hard links among the items of a walk.
+#[derive(Default)]
+pub(crate) struct FirstNames(HashMap<Nid, Box<[u8]>>);
+
+impl FirstNames {
+    /// The first path that was given for this inode, unless `path` is the first.
+    pub fn earlier(&mut self, path: &[u8], inode: &Inode) -> Option<&[u8]> {
+        if !inode.is_hard_linked() {
+            return None;
+        }
+        match self.0.entry(inode.nid()) {
+            Entry::Occupied(first) => Some(first.into_mut()),
+            Entry::Vacant(unseen) => {
+                unseen.insert(path.into());
+                None
+            }
+        }
     }
 }

@@ -3,9 +3,9 @@
 use zerocopy::little_endian::U32;
 
 use super::metadata::Metadata;
-use super::{Image, Inode, Quoted, Result};
+use super::{Image, Inode, Result};
 use crate::erofs::format::{self, LONG_PREFIX_FLAG, XATTR_PREFIXES, XattrEntry, XattrHeader, compat};
-use crate::tree::{MAX_NAME_LEN, Xattr};
+use crate::tree::{MAX_NAME_LEN, Xattr, printable};
 
 /// The start of names, stored once: a name index and what follows its prefix.
 pub(super) struct LongPrefix {
@@ -44,6 +44,18 @@ impl Image {
         Ok(xattrs)
     }
 
+    /// The filter by which Linux rules out names without looking, if the inode has one in force.
+    pub(crate) fn xattr_filter(&self, inode: &Inode) -> Result<Option<u32>> {
+        let superblock = self.superblock();
+        // The first reserved byte is for other kinds of filter, which Linux ignores.
+        let in_force =
+            superblock.feature_compat.get() & compat::XATTR_FILTER != 0 && superblock.reserved[0] == 0;
+        if !in_force || inode.xattr_len == 0 {
+            return Ok(None);
+        }
+        Ok(Some(self.metadata().get::<XattrHeader>(inode.xattr_offset())?.name_filter.get()))
+    }
+
     /// Adds the entry at `offset` to `xattrs`, and returns the offset of the next.
     fn read_xattr(
         &self,
@@ -66,7 +78,7 @@ impl Image {
             let name = [*prefix, infix, &metadata.bytes(name_offset, entry.name_len.into())?].concat();
             if format::split_xattr_name(&name).is_none() {
                 return Err(
-                    self.corrupt_inode(inode.nid(), format!("has the bad xattr {}", Quoted::name(&name)))
+                    self.corrupt_inode(inode.nid(), format!("has the bad xattr \"{}\"", printable(&name)))
                 );
             }
             xattrs.push(Xattr { name, value: metadata.bytes(value_offset, entry.value_len.get().into())? });

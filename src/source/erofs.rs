@@ -1,0 +1,73 @@
+//! An existing EROFS image as a layer.
+
+use std::sync::Arc;
+
+use foldhash::HashSet;
+
+use crate::erofs::read::FirstNames;
+use crate::erofs::{Error, ErrorKind, FileType, Image, Inode};
+use crate::tree::{Action, Attributes, Change, Children, Kind, Layer, Node, Xattrs};
+
+/// Shared xattrs let a small image describe far more than fits in memory.
+const MAX_XATTR_BYTES: usize = 1 << 30;
+
+/// The image's tree, parents first. A regular file stands as its inode; its data is not read.
+pub(crate) fn read_layer(image: &Image) -> Result<Layer<Inode>, Error> {
+    let mut first_names = FirstNames::default();
+    let mut nodes = Nodes { image, xattr_sets: HashSet::default(), xattr_bytes: 0 };
+    let mut changes = Vec::new();
+    for entry in image.walk(b"")? {
+        let (path, inode) = entry?;
+        let action = match first_names.earlier(&path, &inode) {
+            Some(first) => Action::Link(first.into()),
+            None => Action::Put(Arc::new(nodes.read(&inode).map_err(|error| error.in_entry(&path))?)),
+        };
+        changes.push(Change { path: path.into(), action });
+    }
+    Ok(Layer { changes })
+}
+
+struct Nodes<'a> {
+    image: &'a Image,
+    /// Nodes with the same xattrs hold one copy.
+    xattr_sets: HashSet<Xattrs>,
+    xattr_bytes: usize,
+}
+
+impl Nodes<'_> {
+    fn read(&mut self, inode: &Inode) -> Result<Node<Inode>, Error> {
+        let kind = match (inode.file_type(), inode.device_number()) {
+            (FileType::CharDevice, Some(number)) => Kind::CharDevice(number),
+            (_, Some(number)) => Kind::BlockDevice(number),
+            (FileType::Directory, _) => Kind::Directory(Children::new()),
+            (FileType::Symlink, _) => Kind::Symlink(self.image.read_link(inode)?.into()),
+            (FileType::Fifo, _) => Kind::Fifo,
+            (FileType::Socket, _) => Kind::Socket,
+            _ => Kind::File(*inode),
+        };
+        let attributes = Attributes {
+            permissions: inode.permissions(),
+            uid: inode.uid(),
+            gid: inode.gid(),
+            mtime: inode.mtime(),
+            xattrs: self.xattrs(inode)?,
+        };
+        Ok(Node { attributes, kind })
+    }
+
+    fn xattrs(&mut self, inode: &Inode) -> Result<Xattrs, Error> {
+        let xattrs: Xattrs = self.image.xattrs(inode)?.into_iter().collect();
+        if let Some(known) = self.xattr_sets.get(&xattrs) {
+            return Ok(known.clone());
+        }
+        for xattr in xattrs.as_slice() {
+            self.xattr_bytes += size_of_val(xattr) + xattr.name.len() + xattr.value.len();
+        }
+        if self.xattr_bytes > MAX_XATTR_BYTES {
+            let limit = format!("the image has over {MAX_XATTR_BYTES} bytes of xattrs");
+            return Err(self.image.error(ErrorKind::Limit(limit)));
+        }
+        self.xattr_sets.insert(xattrs.clone());
+        Ok(xattrs)
+    }
+}

@@ -1,0 +1,192 @@
+//! Checks of an image's tree and inodes.
+
+use foldhash::HashMap;
+
+use super::data::DataChecker;
+use super::problem::{Problem, ProblemKind, Problems};
+use crate::erofs::format::{self, XattrHeader};
+use crate::erofs::read::{DeviceId, Location};
+use crate::erofs::{FileType, Image, Inode, Nid};
+use crate::tree::printable;
+
+/// Checks all that can be reached from the superblock. Without `read_data`, only the primary is read.
+pub(crate) fn check_structure(image: &Image, read_data: bool) -> Vec<Problem> {
+    let mut checker = Checker {
+        image,
+        problems: Problems::default(),
+        data: DataChecker::new(image, read_data),
+        ancestors: Vec::new(),
+        linked: HashMap::default(),
+    };
+    checker.problems.record(None, check_unified_addresses(image));
+    let outcome = checker.check_packed_inode();
+    checker.problems.record(None, outcome);
+    let outcome = checker.check_tree();
+    checker.problems.record(None, outcome);
+    checker.problems.into_vec()
+}
+
+/// Slots that overlap each other are refused when the image is opened.
+fn check_unified_addresses(image: &Image) -> Result<(), ProblemKind> {
+    for (slot, number) in image.slots().iter().zip(1..=u16::MAX) {
+        let fault = match slot.unified_range() {
+            Some(range) if range.start < image.superblock().blocks.get().into() => "overlap the primary's",
+            Some(range) if range.end > 1 << 32 => "do not fit in 32 bits",
+            _ => continue,
+        };
+        return Err(ProblemKind::Inconsistent(format!(
+            "the unified addresses of {} {fault}",
+            DeviceId(number)
+        )));
+    }
+    Ok(())
+}
+
+/// What the directories say about an inode that is not one.
+struct Names {
+    recorded: u32,
+    counted: u64,
+    /// Kept for the first name only if there should be others, to save memory.
+    path: Option<Vec<u8>>,
+}
+
+struct Checker<'a> {
+    image: &'a Image,
+    problems: Problems,
+    data: DataChecker<'a>,
+    /// The last directory that the walk gave, and those above it.
+    ancestors: Vec<Nid>,
+    linked: HashMap<Nid, Names>,
+}
+
+impl Checker<'_> {
+    fn check_packed_inode(&mut self) -> Result<(), ProblemKind> {
+        match self.image.packed_inode()? {
+            Some(packed) => self.data.check(&packed, &mut |kind| self.problems.add(None, kind)),
+            None => Ok(()),
+        }
+    }
+
+    fn check_tree(&mut self) -> Result<(), ProblemKind> {
+        let mut saw_every_name = true;
+        for entry in self.image.walk(b"")? {
+            if self.problems.is_full() {
+                return Ok(());
+            }
+            match entry {
+                Ok((path, inode)) if inode.is_directory() || self.is_first_name(&path, &inode) => {
+                    self.check_inode(&path, &inode);
+                }
+                Ok(_) => {}
+                Err(error) => {
+                    saw_every_name = false;
+                    let path = error.entry().map(<[u8]>::to_vec);
+                    self.problems.add(path.as_deref(), error.into());
+                }
+            }
+        }
+        let mut miscounted: Vec<_> = self
+            .linked
+            .values()
+            .filter(|names| saw_every_name && names.counted != u64::from(names.recorded))
+            .collect();
+        miscounted.sort_by_key(|names| &names.path);
+        for &Names { recorded, counted, ref path } in miscounted {
+            self.problems.add(path.as_deref(), ProblemKind::LinkCount { recorded, counted });
+        }
+        Ok(())
+    }
+
+    fn is_first_name(&mut self, path: &[u8], inode: &Inode) -> bool {
+        let names = self.linked.entry(inode.nid()).or_insert(Names {
+            recorded: inode.links(),
+            counted: 0,
+            path: None,
+        });
+        names.counted += 1;
+        if names.counted != u64::from(names.recorded) {
+            names.path.get_or_insert_with(|| path.to_vec());
+        }
+        names.counted == 1
+    }
+
+    fn check_inode(&mut self, path: &[u8], inode: &Inode) {
+        if inode.nid() == Nid(0) {
+            self.problems.add(Some(path), ProblemKind::NodeZero);
+        }
+        self.problems.record(Some(path), check_xattrs(self.image, inode));
+        let outcome = match inode.file_type() {
+            FileType::Directory => self.check_directory(path, inode),
+            FileType::Symlink => check_symlink(self.image, inode),
+            FileType::File => self.data.check(inode, &mut |kind| self.problems.add(Some(path), kind)),
+            _ => Ok(()),
+        };
+        self.problems.record(Some(path), outcome);
+    }
+
+    /// What cannot be read is left for the walk to report, when it gets there.
+    fn check_directory(&mut self, path: &[u8], directory: &Inode) -> Result<(), ProblemKind> {
+        let depth = path.split(|&byte| byte == b'/').filter(|name| !name.is_empty()).count();
+        self.ancestors.truncate(depth);
+        let parent = self.ancestors.last().copied().unwrap_or(directory.nid());
+        self.ancestors.push(directory.nid());
+
+        let (mut dots, mut directories) = (0, 0);
+        for entry in self.image.entries(directory) {
+            let Ok(entry) = entry else { return Ok(()) };
+            let wrong = |what| {
+                ProblemKind::Inconsistent(format!(
+                    "the entry \"{}\" has the wrong {what}",
+                    printable(&entry.name)
+                ))
+            };
+            if entry.is_dot() {
+                dots += 1;
+                if entry.nid != if entry.name == b"." { directory.nid() } else { parent } {
+                    return Err(wrong("inode"));
+                }
+            }
+            let Ok(inode) = self.image.inode(entry.nid) else { return Ok(()) };
+            // Zero is "unknown", which makes programs look at the inode.
+            if ![0, format::dirent_type(inode.mode())].contains(&entry.dirent_type) {
+                return Err(wrong("type"));
+            }
+            directories += u64::from(inode.is_directory());
+        }
+        if dots != 2 {
+            return Err(ProblemKind::Inconsistent("the directory lacks \".\" or \"..\"".into()));
+        }
+        // By convention, a count of 1 says that a directory's links are not counted.
+        match directory.links() {
+            recorded if recorded == 1 || directories == u64::from(recorded) => Ok(()),
+            recorded => Err(ProblemKind::LinkCount { recorded, counted: directories }),
+        }
+    }
+}
+
+fn check_xattrs(image: &Image, inode: &Inode) -> Result<(), ProblemKind> {
+    if inode.xattr_len as usize == size_of::<XattrHeader>() {
+        return Err(ProblemKind::Inconsistent(
+            "it has an xattr header and no xattr, which Linux refuses".into(),
+        ));
+    }
+    let absent = image.xattr_filter(inode)?.unwrap_or(0);
+    let is_hidden = |name: &Vec<u8>| {
+        format::split_xattr_name(name)
+            .is_some_and(|(index, rest)| absent & format::xattr_filter_bit(index, rest) != 0)
+    };
+    match image.xattrs(inode)?.into_iter().map(|xattr| xattr.name).find(is_hidden) {
+        Some(name) => Err(ProblemKind::HiddenXattr(name)),
+        None => Ok(()),
+    }
+}
+
+fn check_symlink(image: &Image, inode: &Inode) -> Result<(), ProblemKind> {
+    image.read_link(inode)?;
+    let block_size = u64::from(image.block_size());
+    let is_inline = matches!(image.extents(inode)?.next().transpose()?, Some(extent) if matches!(extent.location, Location::Inline { .. }));
+    if is_inline && inode.offset / block_size != (inode.body_offset() + inode.size() - 1) / block_size {
+        return Err(ProblemKind::SymlinkAcrossBlocks);
+    }
+    Ok(())
+}
