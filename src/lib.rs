@@ -2,6 +2,8 @@
 
 mod chunk;
 
+pub mod compose;
+
 pub mod diff;
 
 pub mod erofs;
@@ -26,6 +28,8 @@ pub mod progress;
 
 pub mod registry;
 
+pub mod report;
+
 mod scratch;
 
 mod settings;
@@ -45,6 +49,6 @@ mod varint;
 pub mod verify;
 
 pub use error::IoError;
-pub use oci::Digest;
+pub use oci::{Digest, InvalidDigest};
 pub use scratch::clean_up_and_exit;
-pub use settings::Compression;
+pub use settings::{Compression, UnknownCompression};

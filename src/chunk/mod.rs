@@ -11,7 +11,7 @@ mod recipe;
 mod table;
 
 pub(crate) use cut::Cutter;
-pub(crate) use encode::{EncodeError, Encoded, Encoder, pack_capacity};
+pub(crate) use encode::{EncodeError, Encoder, pack_capacity};
 pub(crate) use hash::{ChunkHash, Form, Shape, is_zero};
 pub(crate) use lanes::hash_blocks;
 pub(crate) use list::{BlobLayout, ChunkList, Cluster, Spot};

@@ -1,16 +1,24 @@
 //! Handing an image to other tools.
 
+mod container;
 mod contents;
+mod disk;
 mod extract;
+mod formats;
 mod losses;
 mod pax;
 mod restore;
-pub(crate) mod tar;
+mod standalone;
+mod tar;
+mod vmdk;
 
 pub use extract::extract;
+pub use formats::{Destination, Format, export};
 
-use crate::erofs;
+use std::path::PathBuf;
+
 use crate::error::IoError;
+use crate::{erofs, store};
 
 /// An export that failed.
 #[derive(Debug, thiserror::Error)]
@@ -25,4 +33,24 @@ pub enum Error {
     /// The stream that takes the output failed.
     #[error("cannot write the output: {0}")]
     Write(std::io::Error),
+    /// The store lacks the image, or it is damaged.
+    #[error(transparent)]
+    Store(#[from] store::Error),
+    /// EROFS cannot hold the image as one disk.
+    #[error(transparent)]
+    Unwritable(#[from] erofs::write::WriteError),
+    /// A codec failed.
+    #[error(transparent)]
+    Encode(#[from] crate::chunk::EncodeError),
+    /// The folder for an OCI layout holds something else.
+    #[error("{} is neither empty nor an OCI layout of ordinary images; choose another folder", .0.display())]
+    Occupied(PathBuf),
+    /// A VMDK descriptor cannot name this file.
+    #[error(
+        "a VMDK descriptor cannot name {0:?}: paths must be UTF-8, under 512 bytes and free of quotes and control characters"
+    )]
+    VmdkPath(PathBuf),
+    /// A VMDK is two files.
+    #[error("a VMDK export is two files, so it needs a path and cannot be streamed")]
+    VmdkStream,
 }

@@ -13,6 +13,9 @@ pub enum Error {
     /// A file or folder cannot be used.
     #[error(transparent)]
     Io(#[from] IoError),
+    /// The store lacks the image, or it is damaged.
+    #[error(transparent)]
+    Store(#[from] crate::store::Error),
     /// The process may not change mounts.
     #[error(
         "mounting and unmounting need root (CAP_SYS_ADMIN, outside any user namespace); \

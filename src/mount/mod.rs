@@ -15,8 +15,10 @@ use rustix::io::Errno;
 use rustix::mount::UnmountFlags;
 
 use crate::error::{IoContext, IoError};
+use crate::progress::Observer;
+use crate::store::Store;
 pub use error::Error;
-pub(crate) use files::mount_files;
+use files::mount_files;
 
 /// How to mount an image.
 #[derive(Debug, Clone, Default)]
@@ -46,6 +48,26 @@ pub struct Mounted {
     pub target: PathBuf,
     /// What the kernel reads from.
     pub backing: Backing,
+}
+
+/// Mounts the image `name` at `dir`, read-only unless [`MountOptions::writable`] is set.
+///
+/// The primary is checked against its digest, and each device against the primary's device table.
+pub fn mount(
+    store: &Store,
+    name: &str,
+    dir: impl AsRef<Path>,
+    options: &MountOptions,
+    observer: &dyn Observer,
+) -> Result<Mounted, Error> {
+    let _lock = store.lock(observer)?;
+    let stored = store.image(name)?;
+    store.require_local(&stored)?;
+    let image = store.open_metadata(&stored)?;
+    let codecs = image.codecs().iter().filter(|_| stored.description.settings.is_compressed());
+    let algorithms: Vec<_> = codecs.map(|codec| codec.algorithm).collect();
+    let devices: Vec<PathBuf> = stored.devices.iter().map(|device| device.blob.path.clone()).collect();
+    mount_files(&stored.primary.path, &devices, &algorithms, image.block_size(), dir.as_ref(), options)
 }
 
 /// Unmounts the image at `dir`, with its overlay if it is writable. Refuses any other kind of mount.

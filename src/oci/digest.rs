@@ -16,6 +16,12 @@ impl Digest {
         Self(sha2::Sha256::digest(bytes).into())
     }
 
+    pub(crate) fn of_reader(input: impl Read) -> io::Result<Self> {
+        let mut hashing = Hashing::new(io::sink());
+        io::copy(&mut io::BufReader::with_capacity(256 << 10, input), &mut hashing)?;
+        Ok(hashing.seen.digest())
+    }
+
     /// The 64 hexadecimal digits alone.
     pub fn hex(&self) -> String {
         blake3::Hash::from_bytes(self.0).to_hex().to_string()

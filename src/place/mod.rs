@@ -11,7 +11,7 @@ mod route;
 mod set;
 mod weave;
 
-pub(crate) use batch::{Batch, Span};
+pub(crate) use batch::Batch;
 pub(crate) use route::{Location, Route, Routes};
 pub(crate) use weave::Allocator;
 

@@ -11,8 +11,11 @@ use crate::tree::{Action, Attributes, Change, Children, Kind, Layer, Node, Xattr
 /// Shared xattrs let a small image describe far more than fits in memory.
 const MAX_XATTR_BYTES: usize = 1 << 30;
 
-/// The image's tree, parents first. A regular file stands as its inode; its data is not read.
-pub(crate) fn read_layer(image: &Image) -> Result<Layer<Inode>, Error> {
+/// The image's tree, parents first. `file` says what stands for a regular file, whose data is not read.
+pub(crate) fn read_layer<F>(
+    image: &Image,
+    mut file: impl FnMut(&Inode) -> Result<F, Error>,
+) -> Result<Layer<F>, Error> {
     let mut first_names = FirstNames::default();
     let mut nodes = Nodes { image, xattr_sets: HashSet::default(), xattr_bytes: 0 };
     let mut changes = Vec::new();
@@ -20,7 +23,9 @@ pub(crate) fn read_layer(image: &Image) -> Result<Layer<Inode>, Error> {
         let (path, inode) = entry?;
         let action = match first_names.earlier(&path, &inode) {
             Some(first) => Action::Link(first.into()),
-            None => Action::Put(Arc::new(nodes.read(&inode).map_err(|error| error.in_entry(&path))?)),
+            None => {
+                Action::Put(Arc::new(nodes.read(&inode, &mut file).map_err(|error| error.in_entry(&path))?))
+            }
         };
         changes.push(Change { path: path.into(), action });
     }
@@ -35,7 +40,11 @@ struct Nodes<'a> {
 }
 
 impl Nodes<'_> {
-    fn read(&mut self, inode: &Inode) -> Result<Node<Inode>, Error> {
+    fn read<F>(
+        &mut self,
+        inode: &Inode,
+        file: impl FnOnce(&Inode) -> Result<F, Error>,
+    ) -> Result<Node<F>, Error> {
         let kind = match (inode.file_type(), inode.device_number()) {
             (FileType::CharDevice, Some(number)) => Kind::CharDevice(number),
             (_, Some(number)) => Kind::BlockDevice(number),
@@ -43,7 +52,7 @@ impl Nodes<'_> {
             (FileType::Symlink, _) => Kind::Symlink(self.image.read_link(inode)?.into()),
             (FileType::Fifo, _) => Kind::Fifo,
             (FileType::Socket, _) => Kind::Socket,
-            _ => Kind::File(*inode),
+            _ => Kind::File(file(inode)?),
         };
         let attributes = Attributes {
             permissions: inode.permissions(),

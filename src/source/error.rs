@@ -6,6 +6,7 @@ use super::oci::OciError;
 use super::tar::TarError;
 use crate::error::IoError;
 use crate::oci::Digest;
+use crate::tree::{MAX_DEPTH, MAX_ENTRIES, MAX_FILE_SIZE};
 
 /// A source of layers that cannot be read.
 #[derive(Debug, thiserror::Error)]
@@ -17,6 +18,18 @@ pub enum Error {
     /// A file was written to while it was being read.
     #[error("{} changed while it was being read; build again when nothing writes to it", .0.display())]
     Changed(PathBuf),
+    /// A folder that should be a source is the store.
+    #[error("{} is both a source and the store; put the store in a folder of its own", .0.display())]
+    IsStore(PathBuf),
+    /// A folder is too deep, or has too many entries.
+    #[error("{} is over the limit of {MAX_DEPTH} levels or {MAX_ENTRIES} entries", .0.display())]
+    TreeTooLarge(PathBuf),
+    /// A file is too long.
+    #[error("{} is over the limit of {} TiB for one file", .0.display(), MAX_FILE_SIZE >> 40)]
+    FileTooLarge(PathBuf),
+    /// An EROFS image cannot be read.
+    #[error(transparent)]
+    Erofs(#[from] crate::erofs::Error),
     /// A file that should be a tar archive is something else.
     #[error("{label}: it is {format}, but must be a tar archive: plain, gzip, zstd or xz")]
     Format {

@@ -1,15 +1,26 @@
 //! Directory, tar, OCI and EROFS sources, each giving layers.
 
 mod decode;
+mod dir;
 pub(crate) mod erofs;
 mod error;
+mod file;
 #[cfg(test)]
 mod fixtures;
+mod host_xattrs;
+mod image_files;
 pub(crate) mod oci;
 mod sink;
+mod spool;
+mod stamp;
 mod stream;
 pub(crate) mod tar;
 
+pub(crate) use dir::DirSource;
 pub use error::Error;
+pub(crate) use file::{FileRef, Opener, Origin, Reader, SourceFile};
+pub(crate) use image_files::{data_identity, image_file, read_erofs};
 pub(crate) use sink::FileSink;
+pub(crate) use spool::Spool;
+pub(crate) use stamp::Stamp;
 pub(crate) use stream::{Decoding, Stream};

@@ -39,6 +39,17 @@ pub struct Unreadable {
     pub error: Error,
 }
 
+impl Catalog {
+    pub(crate) fn require_readable(&self) -> Result<(), Error> {
+        self.unreadable.first().map_or(Ok(()), |Unreadable { name, error, .. }| {
+            Err(Error::malformed(
+                format!("image {name:?}"),
+                format!("{error}; build or pull it again, or remove it"),
+            ))
+        })
+    }
+}
+
 impl Store {
     /// Every image. Fails if a later release wrote any of them.
     pub fn catalog(&self) -> Result<Catalog, Error> {

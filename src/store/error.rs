@@ -66,12 +66,25 @@ pub enum Error {
         /// How many blobs.
         count: usize,
     },
+    /// An image's primary cannot be read.
+    #[error("image {image:?}: {cause}")]
+    Image {
+        /// The image.
+        image: String,
+        /// The reader's error.
+        cause: Box<crate::erofs::Error>,
+    },
     /// An operation that deletes or moves data found damage first.
     #[error("nothing was changed, because the store is damaged: {0}")]
     Refused(Box<Error>),
 }
 
 impl Error {
+    /// For operations that check the whole store before they delete or move anything.
+    pub(crate) fn refusal(self) -> Self {
+        if matches!(self, Self::NotLocal { .. }) { self } else { Self::Refused(Box::new(self)) }
+    }
+
     pub(super) fn malformed(what: impl ToString, problem: impl ToString) -> Self {
         Self::Malformed { what: what.to_string(), problem: problem.to_string() }
     }

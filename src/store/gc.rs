@@ -30,8 +30,8 @@ impl Store {
     /// come to no harm: the kernel keeps their files until they are unmounted.
     pub fn gc(&self, dry_run: bool, observer: &dyn Observer) -> Result<Collected, Error> {
         let _lock = self.lock_exclusive(observer)?;
-        let mut catalog = self.catalog()?;
-        let live = self.live_blobs(&mut catalog).map_err(|error| Error::Refused(Box::new(error)))?;
+        let catalog = self.catalog()?;
+        let live = self.live_blobs(&catalog).map_err(Error::refusal)?;
 
         let mut blobs = Vec::new();
         for path in list_folder(&self.blobs_folder())? {
@@ -66,11 +66,8 @@ impl Store {
     }
 
     /// Every digest that the catalog reaches. Fails on any sign of damage.
-    fn live_blobs(&self, catalog: &mut Catalog) -> Result<BTreeSet<Digest>, Error> {
-        if let Some(unreadable) = catalog.unreadable.pop() {
-            let problem = format!("{}; build or pull it again, or remove it", unreadable.error);
-            return Err(Error::malformed(format!("image {:?}", unreadable.name), problem));
-        }
+    fn live_blobs(&self, catalog: &Catalog) -> Result<BTreeSet<Digest>, Error> {
+        catalog.require_readable()?;
         let mut live = BTreeSet::new();
         for image in &catalog.images {
             self.require_sound(image)?;

@@ -110,6 +110,18 @@ impl StoredImage {
         self.description.settings.block_size
     }
 
+    /// The oldest Linux release that has every feature that it may use, such as `"6.1"`.
+    pub fn oldest_kernel(&self) -> &'static str {
+        match self.compression() {
+            Compression::Zstd => "6.10",
+            Compression::Lz4 => "6.1",
+            // Earlier kernels take only blocks of their own page size.
+            Compression::None if self.block_size() != 4096 => "6.4",
+            // For the device table.
+            Compression::None => "5.16",
+        }
+    }
+
     /// Whether it shares a blob only with images that use all of that blob.
     pub fn is_private(&self) -> bool {
         self.description.private
@@ -140,8 +152,11 @@ impl StoredImage {
         self.layers().chain([&self.config, &self.manifest])
     }
 
+    /// Its entry in `index.json`.
     pub(crate) fn descriptor(&self) -> Descriptor {
-        Descriptor::new(media_type::MANIFEST, self.manifest.digest, self.manifest.size)
+        let mut entry = Descriptor::new(media_type::MANIFEST, self.manifest.digest, self.manifest.size);
+        entry.annotations.insert(crate::oci::REF_NAME.to_owned(), self.name.clone());
+        entry
     }
 }
 

@@ -11,6 +11,7 @@ mod gc;
 mod image;
 mod index;
 mod lock;
+mod open;
 mod staging;
 mod usage;
 
@@ -18,7 +19,7 @@ use std::fs;
 use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 
-pub(crate) use cache::{CacheReader, CacheWriter};
+pub(crate) use cache::CacheReader;
 pub use catalog::{Catalog, Unreadable};
 pub use damage::BlobState;
 pub use error::Error;

@@ -10,7 +10,7 @@ use std::sync::Mutex;
 use super::catalog::name_of;
 use super::{Blob, Error, Lock, Store, StoredImage};
 use crate::error::{IoContext, IoError};
-use crate::oci::{Digest, REF_NAME};
+use crate::oci::{Descriptor, Digest};
 use crate::progress::Observer;
 use crate::scratch::Scratch;
 use crate::sync::{lock, try_for_each_blocking};
@@ -90,23 +90,26 @@ impl Staging<'_> {
 
     /// Publishes every file added so far, then gives all the images their names in one step.
     pub fn commit(&self, images: &[(&StoredImage, Naming)]) -> Result<(), Error> {
+        self.commit_entries(images.iter().map(|(image, naming)| (image.descriptor(), *naming)).collect())
+    }
+
+    /// Like [`Self::commit`], for entries of `index.json` that carry their names.
+    pub fn commit_entries(&self, new: Vec<(Descriptor, Naming)>) -> Result<(), Error> {
         self.publish_files()?;
         self.store.edit_index(&self.scratch, self.observer, |index| {
             let mut named: BTreeMap<String, Vec<_>> = BTreeMap::new();
             for entry in index.manifests.drain(..) {
                 named.entry(name_of(&entry)).or_default().push(entry);
             }
-            for (image, naming) in images {
-                let entries = named.entry(image.name.clone()).or_default();
+            for (new, naming) in new {
+                let entries = named.entry(name_of(&new)).or_default();
                 let stands_for = |digest| entries.iter().any(|entry| entry.digest == digest);
-                let allowed = match *naming {
+                let allowed = match naming {
                     Naming::Always => true,
                     Naming::Replacing(digest) => stands_for(digest),
                 };
-                if allowed && !stands_for(image.manifest.digest) {
-                    let mut entry = image.descriptor();
-                    entry.annotations.insert(REF_NAME.to_owned(), image.name.clone());
-                    *entries = vec![entry];
+                if allowed && !stands_for(new.digest) {
+                    *entries = vec![new];
                 }
             }
             index.manifests = named.into_values().flatten().collect();

@@ -28,17 +28,21 @@ pub struct ImageUsage {
 impl Catalog {
     /// Works out who needs what.
     pub fn usage(&self) -> Usage<'_> {
-        let mut layers: BTreeMap<Digest, (u64, Vec<&str>)> = BTreeMap::new();
-        for image in &self.images {
-            for blob in image.layers() {
-                layers.entry(blob.digest).or_insert((blob.size, Vec::new())).1.push(&image.name);
-            }
-        }
-        Usage { layers }
+        Usage::new(&self.images)
     }
 }
 
 impl<'a> Usage<'a> {
+    pub(crate) fn new(images: &'a [StoredImage]) -> Self {
+        let mut layers: BTreeMap<Digest, (u64, Vec<&str>)> = BTreeMap::new();
+        for image in images {
+            for blob in image.layers() {
+                layers.entry(blob.digest).or_insert((blob.size, Vec::new())).1.push(&image.name);
+            }
+        }
+        Self { layers }
+    }
+
     /// The size of all primaries and devices, each counted once.
     pub fn total(&self) -> u64 {
         self.layers.values().map(|(size, _)| size).sum()

@@ -36,6 +36,20 @@ pub(crate) enum DirectoryOverLink {
 }
 
 impl<F: Clone> Tree<F> {
+    /// The tree of one layer, with nothing under it.
+    pub fn of_layer(layer: &Layer<F>) -> Result<Self, Error> {
+        let (mut tree, exclude) = (Self::new(), &Excludes::default());
+        let placement = Placement {
+            at: b"",
+            uid: None,
+            gid: None,
+            exclude,
+            directory_over_link: DirectoryOverLink::Replace,
+        };
+        tree.apply(layer, &placement, &mut drop)?;
+        Ok(tree)
+    }
+
     /// Lays `layer` over the tree. After an error, the tree holds a part of it.
     pub fn apply(
         &mut self,

@@ -22,6 +22,10 @@ pub(crate) struct DeviceId(pub u16);
 impl DeviceId {
     pub const PRIMARY: Self = Self(0);
 
+    pub fn of_slot(slot: u16) -> Self {
+        Self(slot + 1)
+    }
+
     /// The place in the device table; `None` for the primary.
     pub fn slot(self) -> Option<usize> {
         usize::from(self.0).checked_sub(1)

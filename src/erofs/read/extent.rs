@@ -134,18 +134,34 @@ impl Image {
         }
     }
 
+    /// Visits the extents that hold the inode's data, with the packed inode's in place of a fragment.
+    /// Each comes with the part of it that the inode uses, counted from its start.
+    pub(crate) fn for_each_stored_extent(
+        &self,
+        inode: &Inode,
+        mut visit: impl FnMut(&Extent, Range<u64>),
+    ) -> Result<()> {
+        for extent in self.extents(inode)? {
+            let extent = extent?;
+            let Location::Fragment { offset } = extent.location else {
+                visit(&extent, 0..extent.len);
+                continue;
+            };
+            for packed in self.packed_extents(offset, extent.len)? {
+                let packed = packed?;
+                visit(
+                    &packed,
+                    offset.saturating_sub(packed.start)..packed.len.min(offset + extent.len - packed.start),
+                );
+            }
+        }
+        Ok(())
+    }
+
     /// The devices that hold the inode's data, its fragment included.
     pub(crate) fn devices_used(&self, inode: &Inode) -> Result<BTreeSet<DeviceId>> {
         let mut devices = BTreeSet::new();
-        for extent in self.extents(inode)? {
-            let extent = extent?;
-            devices.extend(extent.location.device());
-            if let Location::Fragment { offset } = extent.location {
-                for packed in self.packed_extents(offset, extent.len)? {
-                    devices.extend(packed?.location.device());
-                }
-            }
-        }
+        self.for_each_stored_extent(inode, |extent, _| devices.extend(extent.location.device()))?;
         Ok(devices)
     }
 

@@ -59,7 +59,8 @@ impl Image {
     }
 
     /// Opens the primary alone. Reading data that is on another device fails.
-    pub(crate) fn open_metadata(path: &Path) -> Result<Self> {
+    pub fn open_metadata(path: impl AsRef<Path>) -> Result<Self> {
+        let path = path.as_ref();
         let primary = Device::open(path, None).map_err(|cause| Error::new(path, ErrorKind::Io(cause)))?;
         Self::new(primary, Pool::new())
     }

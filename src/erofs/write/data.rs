@@ -26,6 +26,18 @@ pub(crate) struct Run {
     pub start: Option<Address>,
 }
 
+impl Run {
+    /// Joins it to the last run where it can. Fewer runs allow larger chunks, and so a smaller index.
+    pub fn append_to(self, runs: &mut Vec<Self>) {
+        let after =
+            |run: &Self, blocks: u64| run.start.map(|start| (start.device, u64::from(start.block) + blocks));
+        match runs.last_mut() {
+            Some(last) if after(last, last.blocks) == after(&self, 0) => last.blocks += self.blocks,
+            _ => runs.push(self),
+        }
+    }
+}
+
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub(crate) struct ClusterRef {
     pub start: Address,
@@ -41,6 +53,13 @@ pub(crate) enum FileData {
     Runs(Vec<Run>),
     /// What the clusters leave of the file is the fragment at this offset of the packed inode.
     Clusters { clusters: Vec<ClusterRef>, fragment: Option<u64> },
+}
+
+impl FileData {
+    /// A file has either runs, or clusters and a fragment.
+    pub fn new(runs: Vec<Run>, clusters: Vec<ClusterRef>, fragment: Option<u64>) -> Self {
+        if runs.is_empty() { Self::Clusters { clusters, fragment } } else { Self::Runs(runs) }
+    }
 }
 
 /// Turns addresses into what the image records.
@@ -87,16 +106,10 @@ pub(super) struct Mapping {
 }
 
 impl Mapping {
-    pub fn new(size: u64, mut data: FileData, volume: &Volume) -> Self {
+    pub fn new(size: u64, data: FileData, volume: &Volume) -> Self {
         let block_bits = volume.block_size.ilog2();
         let mut index_bits = 0;
-        if let FileData::Runs(runs) = &mut data {
-            runs.dedup_by(|next, run| {
-                let end = run.start.map(|start| (start.device, u64::from(start.block) + run.blocks));
-                let continues = end == next.start.map(|start| (start.device, u64::from(start.block)));
-                run.blocks += if continues { next.blocks } else { 0 };
-                continues
-            });
+        if let FileData::Runs(runs) = &data {
             // The largest chunk that no run ends inside, and that is no larger than the file needs.
             let whole = size.div_ceil(volume.block_size.into()).next_power_of_two();
             let boundaries = runs.iter().rev().skip(1).fold(whole, |bits, run| bits | run.blocks);

@@ -16,7 +16,7 @@ use super::decode::{Codec, Sniffed};
 use super::tar::read_layer;
 use super::{Error, FileSink};
 use crate::error::{IoContext, IoError};
-use crate::oci::{Digest, Hashing, Sha256};
+use crate::oci::{Digest, Sha256};
 use crate::tree::Layer;
 
 /// A run of bytes in a file of the host.
@@ -32,6 +32,10 @@ impl Extent {
         let mut file = File::open(&self.file).at("open", &self.file)?;
         file.seek(SeekFrom::Start(self.offset)).at("read", &self.file)?;
         Ok(file.take(self.size))
+    }
+
+    fn digest(&self) -> Result<Digest, IoError> {
+        Digest::of_reader(self.open()?).at("read", &self.file)
     }
 }
 
@@ -104,6 +108,17 @@ impl Stream {
         }
     }
 
+    /// Whether its identity rests on a digest, rather than on a path.
+    pub fn has_digest(&self) -> bool {
+        matches!(self.origin, Origin::Image(_))
+    }
+
+    /// Whether the stored bytes are those that its identity names. Far cheaper than [`Self::read`].
+    pub fn matches_digest(&self) -> bool {
+        let Origin::Image(layer) = &self.origin else { return false };
+        layer.extent.digest().is_ok_and(|actual| actual == layer.digest.unwrap_or(layer.diff_id))
+    }
+
     /// Reads and checks all of it. `advance` is told of each further number of stored bytes. Warnings and
     /// errors start with the label.
     pub fn read<S: FileSink>(
@@ -168,9 +183,7 @@ impl<S: FileSink> Reading<'_, S> {
             (Ok(parsed), _) => parsed,
             // Damage shows first as a fault in the archive, but the digest tells whom to blame.
             (Err(Error::Tar { label, cause }), Some(digest)) if !cause.is_from_sink() => {
-                let mut whole = Hashing::new(image.extent.open()?);
-                io::copy(&mut whole, &mut io::sink()).at("read", &image.extent.file)?;
-                let (expected, actual) = (digest, whole.seen.digest());
+                let (expected, actual) = (digest, image.extent.digest()?);
                 return Err(if expected == actual {
                     Error::Tar { label, cause }
                 } else {

@@ -47,15 +47,17 @@ pub(crate) struct IndexEntry {
 /// A chunk that a blob holds.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct Hit {
-    /// Which of the hashes.
-    pub query: u32,
     /// Which of the devices.
     pub device: u32,
+    /// Which of the hashes.
+    pub query: u32,
     pub position: u32,
 }
 
 impl Store {
-    /// Finds `hashes`, which are sorted, in `devices`. Devices that the index lacks, or has only in
+    /// Finds `hashes`, which are sorted, in `devices`, and sorts the hits.
+    ///
+    /// Devices that the index lacks, or has only in
     /// damaged segments, are indexed first, so the result never depends on the state of the cache.
     pub(crate) fn find_chunks<'a>(
         &self,
@@ -90,7 +92,7 @@ impl Store {
             let segment = self.index_devices(&batch, block_size, scratch, task)?;
             search.run(&segment, hashes.clone()).at("read", self.cache_folder(FOLDER))?;
         }
-        search.hits.sort_unstable();
+        search.hits.par_sort_unstable();
         Ok(search.hits)
     }
 

@@ -1,0 +1,160 @@
+//! Arguments, progress bars and printing. Each command has a file, with its `Args` and its `run`.
+
+mod bars;
+mod build;
+mod cat;
+mod check;
+mod context;
+mod diff;
+mod export;
+mod extract;
+mod gc;
+mod generate;
+mod inspect;
+mod list;
+mod ls;
+mod mount;
+mod remove;
+mod repack;
+mod report;
+mod target;
+mod text;
+mod transport;
+mod verify;
+
+use std::io::{self, ErrorKind};
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use clap::{Parser, Subcommand};
+use context::Context;
+use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
+
+/// Builds fleets of EROFS container images that share their data, and mount with no daemon
+#[derive(Parser)]
+#[command(
+    name = "erofs-compose",
+    version,
+    max_term_width = 100,
+    after_help = "\
+Examples:
+  erofs-compose build fleet.toml --store store
+  erofs-compose ls web /etc -l
+  sudo erofs-compose mount web /mnt/web
+
+Exit status: 0; 1 when `verify` or `diff` finds something; 2 on an error."
+)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+
+    /// The store's folder [default: the manifest's `store`; with no manifest, $EROFS_COMPOSE_STORE, then ./store]
+    #[arg(long, global = true, value_name = "DIR", help_heading = "Global options")]
+    store: Option<PathBuf>,
+
+    /// Print no progress, warnings or confirmations; only errors, and results that were asked for
+    #[arg(long, short, global = true, help_heading = "Global options")]
+    quiet: bool,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    Build(build::Args),
+    Check(check::Args),
+    List(list::Args),
+    Inspect(inspect::Args),
+    Mount(mount::Args),
+    Umount(mount::UnmountArgs),
+    Ls(ls::Args),
+    Cat(cat::Args),
+    Extract(extract::Args),
+    Diff(diff::Args),
+    Verify(verify::Args),
+    Remove(remove::Args),
+    Gc(gc::Args),
+    Repack(repack::Args),
+    Report(report::Args),
+    Export(export::Args),
+    Completions(generate::CompletionsArgs),
+    Man(generate::ManArgs),
+    /// Print the manifest's JSON Schema, for editors
+    #[command(after_help = "Example:\n  erofs-compose schema > manifest.schema.json")]
+    Schema,
+}
+
+/// How a command that did not fail ended.
+#[derive(Clone, Copy)]
+enum Outcome {
+    Done,
+    /// It found damage or a difference.
+    Found,
+}
+
+type Result<T = Outcome> = anyhow::Result<T>;
+
+pub fn main() -> ExitCode {
+    let Cli { command, store, quiet } = Cli::parse();
+    let context = Context::new(store, quiet);
+    clean_up_on_signals(&context);
+    match run(command, &context) {
+        Ok(Outcome::Done) => ExitCode::SUCCESS,
+        Ok(Outcome::Found) => ExitCode::from(1),
+        Err(error) if is_closed_pipe(&error) => ExitCode::SUCCESS,
+        Err(error) => {
+            context.bars.error(&error.to_string());
+            ExitCode::from(2)
+        }
+    }
+}
+
+fn run(command: Command, context: &Context) -> Result {
+    match command {
+        Command::Build(args) => build::run(args, context),
+        Command::Check(args) => check::run(args, context),
+        Command::List(args) => list::run(args, context),
+        Command::Inspect(args) => inspect::run(args, context),
+        Command::Mount(args) => mount::run(args, context),
+        Command::Umount(args) => mount::unmount(args),
+        Command::Ls(args) => ls::run(args, context),
+        Command::Cat(args) => cat::run(args, context),
+        Command::Extract(args) => extract::run(args, context),
+        Command::Diff(args) => diff::run(args, context),
+        Command::Verify(args) => verify::run(args, context),
+        Command::Remove(args) => remove::run(args, context),
+        Command::Gc(args) => gc::run(args, context),
+        Command::Repack(args) => repack::run(args, context),
+        Command::Report(args) => report::run(args, context),
+        Command::Export(args) => export::run(args, context),
+        Command::Completions(args) => generate::completions(args),
+        Command::Man(args) => generate::man(args),
+        Command::Schema => generate::schema(),
+    }
+}
+
+fn is_closed_pipe(error: &anyhow::Error) -> bool {
+    let cause = match error.downcast_ref() {
+        Some(erofs_compose::export::Error::Write(cause)) => Some(cause),
+        _ => error.downcast_ref::<io::Error>(),
+    };
+    cause.is_some_and(|cause| cause.kind() == ErrorKind::BrokenPipe)
+}
+
+/// If the handlers cannot be installed, an interrupt leaves its temporary files for `gc`.
+fn clean_up_on_signals(context: &Context) {
+    // `nohup` asks for a hangup to be ignored, and a handler would undo that.
+    let status = std::fs::read_to_string("/proc/self/status").unwrap_or_default();
+    let ignored =
+        status.lines().find_map(|line| u64::from_str_radix(line.strip_prefix("SigIgn:")?.trim(), 16).ok());
+    let hangup = (ignored.unwrap_or(0) >> (SIGHUP - 1) & 1 == 0).then_some(SIGHUP);
+    let Ok(mut signals) = signal_hook::iterator::Signals::new([SIGINT, SIGTERM].into_iter().chain(hangup))
+    else {
+        return;
+    };
+    let clear_bars = context.bars.clearer();
+    std::thread::spawn(move || {
+        if let Some(signal) = signals.forever().next() {
+            clear_bars();
+            erofs_compose::clean_up_and_exit(128 + signal);
+        }
+    });
+}

@@ -1,0 +1,58 @@
+//! The image that a reading command is about: one of the store's, or a file.
+
+use std::path::{Path, PathBuf};
+
+use erofs_compose::erofs::Image;
+
+use super::Result;
+use super::context::Context;
+
+#[derive(clap::Args)]
+pub struct Target {
+    /// An image of the store, or the path of an EROFS image file
+    #[arg(value_name = "NAME")]
+    name: PathBuf,
+
+    #[command(flatten)]
+    devices: Devices,
+}
+
+#[derive(clap::Args)]
+pub struct Devices {
+    /// An extra device of an image file; give them in the order of its device table
+    #[arg(long = "device", value_name = "FILE")]
+    pub paths: Vec<PathBuf>,
+}
+
+/// Whether `name` means a file. A name that the store has wins; `./NAME` always means the file.
+pub fn is_file(name: &Path, devices: &Devices, context: &Context) -> bool {
+    let Some(text) = name.to_str().filter(|_| devices.paths.is_empty()) else { return true };
+    let in_store = || context.open_store().is_ok_and(|store| store.image(text).is_ok());
+    (text.contains('/') || name.exists() && !name.is_dir()) && !in_store()
+}
+
+impl Target {
+    pub fn open(&self, context: &Context) -> Result<Image> {
+        self.open_with(context, true)
+    }
+
+    /// The image's blobs need not be there.
+    pub fn open_metadata(&self, context: &Context) -> Result<Image> {
+        self.open_with(context, false)
+    }
+
+    fn open_with(&self, context: &Context, data: bool) -> Result<Image> {
+        if is_file(&self.name, &self.devices, context) {
+            let whole = data || !self.devices.paths.is_empty();
+            return Ok(if whole {
+                Image::open(&self.name, &self.devices.paths)
+            } else {
+                Image::open_metadata(&self.name)
+            }?);
+        }
+        let store = context.open_store()?;
+        let _lock = store.lock(&context.bars)?;
+        let image = store.image(&self.name.to_string_lossy())?;
+        Ok(if data { store.open_image(&image) } else { store.open_metadata(&image) }?)
+    }
+}

@@ -1,0 +1,80 @@
+//! One `[[image.entry]]`, applied to a tree.
+
+use crate::manifest::{EntryKind, EntryPlan};
+use crate::source::{FileRef, Origin, SourceFile};
+use crate::tree::{self, Attributes, Kind, Node, NodeId, Tree, Xattr};
+
+const ACCESS_ACL: &[u8] = b"system.posix_acl_access";
+
+/// Returns the node, or `None` if there is none for an entry with no type to change. `source` is
+/// the file that the entry's `source` names. The caller sets the mtime, after the image's own.
+pub(super) fn apply(
+    tree: &mut Tree<FileRef>,
+    entry: &EntryPlan,
+    source: Option<&Node<FileRef>>,
+) -> Result<Option<NodeId>, tree::Error> {
+    let path = &entry.path;
+    let new =
+        |permissions, kind| Node { attributes: Attributes { permissions, ..Attributes::default() }, kind };
+    let id = match &entry.kind {
+        None => tree.find(path),
+        Some(EntryKind::Hardlink(target)) => Some(tree.link(path, target)?),
+        Some(EntryKind::Directory) => {
+            match tree.find_followed(path).filter(|&id| tree.node(id).is_directory()) {
+                None => Some(tree.put(path, Node::implied_directory())?),
+                existing => existing,
+            }
+        }
+        Some(EntryKind::Source(_)) => source.map(|node| tree.put(path, node.clone())).transpose()?,
+        Some(EntryKind::Text(text)) => {
+            let file = SourceFile::new(text.len() as u64, Origin::Bytes(text.as_slice().into()));
+            Some(tree.put(path, new(0o644, Kind::File(file)))?)
+        }
+        Some(EntryKind::Symlink(target)) => {
+            Some(tree.put(path, new(0o777, Kind::Symlink(target.as_slice().into())))?)
+        }
+        Some(EntryKind::CharDevice(number)) => Some(tree.put(path, new(0o644, Kind::CharDevice(*number)))?),
+        Some(EntryKind::BlockDevice(number)) => Some(tree.put(path, new(0o644, Kind::BlockDevice(*number)))?),
+        Some(EntryKind::Fifo) => Some(tree.put(path, new(0o644, Kind::Fifo))?),
+        Some(EntryKind::Socket) => Some(tree.put(path, new(0o644, Kind::Socket))?),
+    };
+    if let Some(id) = id {
+        change(tree.attributes_mut(id), entry);
+    }
+    Ok(id)
+}
+
+fn change(attributes: &mut Attributes, entry: &EntryPlan) {
+    attributes.uid = entry.uid.unwrap_or(attributes.uid);
+    attributes.gid = entry.gid.unwrap_or(attributes.gid);
+    attributes.permissions = entry.permissions.unwrap_or(attributes.permissions);
+    let mut xattrs: Vec<Xattr> = attributes.xattrs.as_slice().iter().chain(&entry.xattrs).cloned().collect();
+
+    // The kernel checks the ACL, and shows the mode, so they must agree: as after `setfacl`, then `chmod`.
+    let is_new = entry.xattrs.iter().any(|xattr| xattr.name == ACCESS_ACL);
+    if let Some(acl) = xattrs.iter_mut().rfind(|xattr| xattr.name == ACCESS_ACL) {
+        for (shift, rights) in mode_entries(&mut acl.value) {
+            if entry.permissions.is_some() {
+                *rights = (attributes.permissions >> shift) as u8 & 7;
+            } else if is_new {
+                attributes.permissions =
+                    attributes.permissions & !(7 << shift) | u16::from(*rights & 7) << shift;
+            }
+        }
+    }
+    attributes.xattrs = xattrs.into_iter().collect();
+}
+
+/// The rights in a binary ACL that the mode mirrors, each with its place in the mode.
+fn mode_entries(acl: &mut [u8]) -> impl Iterator<Item = (u16, &mut u8)> {
+    const OWNER: u8 = 0x01;
+    const GROUP: u8 = 0x04;
+    const MASK: u8 = 0x10;
+    const OTHER: u8 = 0x20;
+    let (entries, _) = acl.get_mut(4..).unwrap_or_default().as_chunks_mut::<8>();
+    let group = if entries.iter().any(|entry| entry[0] == MASK) { MASK } else { GROUP };
+    entries.iter_mut().filter_map(move |[tag, _, rights, ..]| {
+        let shift = [(OWNER, 6), (group, 3), (OTHER, 0)].into_iter().find(|(known, _)| known == tag)?.1;
+        Some((shift, rights))
+    })
+}

@@ -1,0 +1,111 @@
+//! An image as one disk: a primary with no device table, and the data after it.
+
+use std::fs::File;
+use std::io::{self, Write};
+
+use super::Error;
+use crate::erofs::read::{Cluster, DeviceId, Location};
+use crate::erofs::write::{Address, ClusterRef, DeviceInfo, FileData, Run, Volume, write_primary};
+use crate::erofs::{self, Algorithm, ErrorKind, Image, Inode};
+use crate::error::IoContext;
+use crate::progress::Observer;
+use crate::progress::Task;
+use crate::source::erofs::read_layer;
+use crate::store::StoredImage;
+use crate::tree::Tree;
+
+/// An image's tree and data mappings, with addresses on its own devices.
+pub(super) struct Blueprint<'a> {
+    image: &'a Image,
+    /// A file is a place in `files`.
+    tree: Tree<usize>,
+    pub files: Vec<(Inode, FileData)>,
+    pub packed: Vec<ClusterRef>,
+}
+
+impl<'a> Blueprint<'a> {
+    pub fn read(image: &'a Image) -> Result<Self, Error> {
+        let mut files = Vec::new();
+        let layer = read_layer(image, |inode| {
+            files.push((*inode, file_data(image, inode)?));
+            Ok(files.len() - 1)
+        })?;
+        let tree =
+            Tree::of_layer(&layer).map_err(|cause| image.error(ErrorKind::Corrupt(cause.to_string())))?;
+        let packed = match image.packed_inode()?.map(|packed| file_data(image, &packed)).transpose()? {
+            Some(FileData::Clusters { clusters, .. }) => clusters,
+            _ => Vec::new(),
+        };
+        Ok(Self { image, tree, files, packed })
+    }
+
+    /// The primary of a disk on which devices of these many blocks follow it.
+    pub fn primary(&self, devices: impl Iterator<Item = u32>) -> Result<Vec<u8>, Error> {
+        let volume = Volume {
+            block_size: self.image.block_size(),
+            uuid: self.image.superblock().uuid,
+            devices: devices.map(|blocks| DeviceInfo { tag: [0; 64], blocks }).collect(),
+            flat: true,
+            algorithm: self.image.codecs().first().map_or(Algorithm::Lz4, |codec| codec.algorithm),
+            packed: self.packed.clone(),
+        };
+        Ok(write_primary(&self.tree, &volume, |&file| {
+            (self.files[file].0.size(), self.files[file].1.clone())
+        })?)
+    }
+}
+
+fn file_data(image: &Image, inode: &Inode) -> Result<FileData, erofs::Error> {
+    let block_size = u64::from(image.block_size());
+    let not_ours =
+        || image.error(ErrorKind::Corrupt(format!("inode {} has data on the primary", inode.nid())));
+    let address = |device: DeviceId, block: u32| {
+        Ok(Address { device: device.slot().ok_or_else(not_ours)? as u16, block })
+    };
+    let (mut runs, mut clusters, mut fragment) = (Vec::new(), Vec::new(), None);
+    for extent in image.extents(inode)? {
+        let extent = extent?;
+        let blocks = extent.len.div_ceil(block_size);
+        match extent.location {
+            Location::Hole => Run { blocks, start: None }.append_to(&mut runs),
+            Location::Plain { device, offset } => {
+                Run { blocks, start: Some(address(device, (offset / block_size) as u32)?) }
+                    .append_to(&mut runs);
+            }
+            Location::Cluster(Cluster { device, block, blocks, algorithm, .. }) => {
+                let (start, decoded) = (address(device, block)?, extent.len as u32);
+                clusters.push(ClusterRef { start, blocks, decoded, is_compressed: algorithm.is_some() });
+            }
+            Location::Fragment { offset } => fragment = Some(offset),
+            Location::Inline { .. } | Location::InlineCluster { .. } => return Err(not_ours()),
+        }
+    }
+    Ok(FileData::new(runs, clusters, fragment))
+}
+
+/// The primary that goes before the image's own blobs.
+pub(super) fn flat_primary(image: &Image) -> Result<Vec<u8>, Error> {
+    Blueprint::read(image)?.primary(image.slots().iter().map(|slot| slot.blocks))
+}
+
+pub(super) fn write_flat(
+    stored: &StoredImage,
+    image: &Image,
+    out: &mut dyn Write,
+    observer: &dyn Observer,
+) -> Result<(), Error> {
+    out.write_all(&flat_primary(image)?).map_err(Error::Write)?;
+    let task = Task::begin(observer, "exporting", Some(stored.size() - stored.primary.size));
+    stored.devices.iter().try_for_each(|device| copy_file(&device.blob.path, out, &task))
+}
+
+pub(super) fn copy_file(path: &std::path::Path, out: &mut dyn Write, task: &Task<'_>) -> Result<(), Error> {
+    let mut input = io::BufReader::with_capacity(1 << 20, File::open(path).at("read", path)?);
+    while let bytes @ [_, ..] = io::BufRead::fill_buf(&mut input).at("read", path)? {
+        let len = bytes.len();
+        out.write_all(bytes).map_err(Error::Write)?;
+        io::BufRead::consume(&mut input, len);
+        task.advance(len as u64);
+    }
+    Ok(())
+}

@@ -1,0 +1,7 @@
+//! The `erofs-compose` command.
+
+mod cli;
+
+fn main() -> std::process::ExitCode {
+    cli::main()
+}

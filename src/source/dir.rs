@@ -1,0 +1,198 @@
+//! A folder of the host as a layer. The walk is parallel, and reads no file.
+
+use std::ffi::OsStr;
+use std::os::fd::OwnedFd;
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::SystemTime;
+
+use foldhash::HashMap;
+use rayon::prelude::*;
+use rustix::fs::{AtFlags, FileType, Mode, OFlags, RawDir, Statx, StatxFlags};
+use rustix::io::Errno;
+
+use super::Error;
+use super::file::{DiskFile, FileRef, Origin, SourceFile};
+use super::host_xattrs::XattrReader;
+use super::stamp::{Stamp, file_type, identity, is_settled, stat_followed};
+use crate::error::{IoContext, IoError};
+use crate::tree::{
+    Action, Attributes, Change, Children, DeviceNumber, Excludes, Kind, Layer, MAX_DEPTH, MAX_ENTRIES,
+    MAX_FILE_SIZE, Node, Timestamp, path::join,
+};
+
+/// How many names of one directory a thread takes at a time.
+const NAMES_PER_TASK: usize = 256;
+
+pub(crate) struct DirSource<'a> {
+    pub root: &'a Path,
+    pub exclude: &'a Excludes,
+    pub keep_selinux: bool,
+    /// Left out, if it is inside.
+    pub store: &'a Path,
+}
+
+struct Walker<'a> {
+    source: &'a DirSource<'a>,
+    store: (u64, u64),
+    xattrs: XattrReader,
+    started: SystemTime,
+}
+
+/// An entry, and its inode if that has other names.
+type Found = (Change<FileRef>, Option<(u64, u64)>);
+
+impl DirSource<'_> {
+    pub fn read_layer(&self, warn: &mut dyn FnMut(String)) -> Result<Layer<FileRef>, Error> {
+        let store = identity(&stat_followed(self.store).at("read", self.store)?);
+        let walker = Walker {
+            source: self,
+            store,
+            xattrs: XattrReader::new(self.keep_selinux),
+            started: SystemTime::now(),
+        };
+        let root = self.root.canonicalize().at("read", self.root)?;
+        let stat = stat_followed(&root).at("read", self.root)?;
+        if identity(&stat) == store {
+            return Err(Error::IsStore(root));
+        }
+        let node =
+            Node { attributes: walker.attributes(&root, &stat), kind: Kind::Directory(Children::new()) };
+        let mut changes = vec![Change { path: Box::default(), action: Action::Put(Arc::new(node)) }];
+
+        // Level by level: parents come first, and depth costs no stack.
+        let mut first_names: HashMap<(u64, u64), usize> = HashMap::default();
+        let mut level = 0..1;
+        for depth in 0.. {
+            let is_directory = |change: &&Change<FileRef>| matches!(&change.action, Action::Put(node) if node.is_directory());
+            let folders = changes[level.clone()].par_iter().filter(is_directory);
+            let listings: Vec<_> = folders.map(|folder| walker.list(&folder.path)).collect();
+            for listing in listings {
+                for (mut change, inode) in listing? {
+                    let first = inode
+                        .map_or(changes.len(), |inode| *first_names.entry(inode).or_insert(changes.len()));
+                    if let Some(earlier) = changes.get(first) {
+                        change.action = Action::Link(earlier.path.clone());
+                    }
+                    changes.push(change);
+                }
+            }
+            level = level.end..changes.len();
+            if level.is_empty() {
+                break;
+            } else if depth >= MAX_DEPTH || changes.len() > MAX_ENTRIES {
+                return Err(Error::TreeTooLarge(root));
+            }
+        }
+        walker.xattrs.into_warnings().for_each(warn);
+        Ok(Layer { changes })
+    }
+
+    /// The one regular file that `root` is, or is a link to.
+    pub fn read_file(&self, warn: &mut dyn FnMut(String)) -> Result<Node<FileRef>, Error> {
+        let walker = Walker {
+            source: self,
+            store: (0, 0),
+            xattrs: XattrReader::new(self.keep_selinux),
+            started: SystemTime::now(),
+        };
+        let path = self.root.canonicalize().at("read", self.root)?;
+        let stat = stat_followed(&path).at("read", self.root)?;
+        let (Some(folder), Some(name), FileType::RegularFile) =
+            (path.parent(), path.file_name(), file_type(&stat))
+        else {
+            return Err(
+                IoError::new("read", self.root, std::io::Error::other("it is not a regular file")).into()
+            );
+        };
+        let node = walker.node(&Arc::new(folder.to_owned()), name, &stat)?;
+        walker.xattrs.into_warnings().for_each(warn);
+        Ok(node)
+    }
+}
+
+impl Walker<'_> {
+    fn list(&self, relative: &[u8]) -> Result<Vec<Found>, Error> {
+        let folder = Arc::new(self.source.root.join(OsStr::from_bytes(relative)));
+        let (open, mut names) = read_names(&folder).at("list", &**folder)?;
+        names.sort_unstable();
+        let entry = |name: &Vec<u8>| -> Result<Option<Found>, Error> {
+            let (path, name) = (join(relative, name), OsStr::from_bytes(name));
+            let stat =
+                match rustix::fs::statx(&open, name, AtFlags::SYMLINK_NOFOLLOW, StatxFlags::BASIC_STATS) {
+                    Ok(stat) => stat,
+                    Err(_) if self.source.exclude.matches(&path, false) => return Ok(None),
+                    Err(Errno::NOENT) => return Err(Error::Changed(folder.join(name))),
+                    Err(errno) => return Err(IoError::new("read", folder.join(name), errno).into()),
+                };
+            let is_directory = file_type(&stat).is_dir();
+            if identity(&stat) == self.store || self.source.exclude.matches(&path, is_directory) {
+                return Ok(None);
+            }
+            let action = Action::Put(Arc::new(self.node(&folder, name, &stat)?));
+            Ok(Some((
+                Change { path: path.into(), action },
+                (!is_directory && stat.stx_nlink > 1).then(|| identity(&stat)),
+            )))
+        };
+        if names.len() <= NAMES_PER_TASK {
+            return names.iter().filter_map(|name| entry(name).transpose()).collect();
+        }
+        // Gathered before the error is picked, so that it is the same one on every run.
+        let entries: Vec<_> = names.par_iter().with_min_len(NAMES_PER_TASK).map(entry).collect();
+        entries.into_iter().filter_map(Result::transpose).collect()
+    }
+
+    fn node(&self, folder: &Arc<PathBuf>, name: &OsStr, stat: &Statx) -> Result<Node<FileRef>, Error> {
+        let path = folder.join(name);
+        let device = DeviceNumber { major: stat.stx_rdev_major, minor: stat.stx_rdev_minor };
+        let kind = match file_type(stat) {
+            FileType::RegularFile if stat.stx_size > MAX_FILE_SIZE => return Err(Error::FileTooLarge(path)),
+            FileType::RegularFile => {
+                let file = DiskFile {
+                    folder: Arc::clone(folder),
+                    name: Path::new(name).into(),
+                    stamp: Stamp::of(stat),
+                    is_settled: is_settled(stat, self.started),
+                    may_have_holes: stat.stx_blocks < stat.stx_size / 512,
+                };
+                Kind::File(SourceFile::new(stat.stx_size, Origin::Disk(file)))
+            }
+            FileType::Directory => Kind::Directory(Children::new()),
+            FileType::Symlink => {
+                Kind::Symlink(path.read_link().at("read", &path)?.as_os_str().as_bytes().into())
+            }
+            FileType::CharacterDevice => Kind::CharDevice(device),
+            FileType::BlockDevice => Kind::BlockDevice(device),
+            FileType::Fifo => Kind::Fifo,
+            FileType::Socket => Kind::Socket,
+            FileType::Unknown => return Err(IoError::new("read", path, Errno::NOTSUP).into()),
+        };
+        Ok(Node { attributes: self.attributes(&path, stat), kind })
+    }
+
+    fn attributes(&self, path: &Path, stat: &Statx) -> Attributes {
+        Attributes {
+            permissions: stat.stx_mode & 0o7777,
+            uid: stat.stx_uid,
+            gid: stat.stx_gid,
+            mtime: Timestamp { seconds: stat.stx_mtime.tv_sec, nanoseconds: stat.stx_mtime.tv_nsec },
+            xattrs: self.xattrs.read(path),
+        }
+    }
+}
+
+fn read_names(folder: &Path) -> Result<(OwnedFd, Vec<Vec<u8>>), Errno> {
+    let open = rustix::fs::open(folder, OFlags::RDONLY | OFlags::DIRECTORY | OFlags::CLOEXEC, Mode::empty())?;
+    let mut buffer = Vec::with_capacity(32 << 10);
+    let mut entries = RawDir::new(&open, buffer.spare_capacity_mut());
+    let mut names = Vec::new();
+    while let Some(entry) = entries.next() {
+        let name = entry?.file_name().to_bytes().to_vec();
+        if !matches!(&name[..], b"." | b"..") {
+            names.push(name);
+        }
+    }
+    Ok((open, names))
+}

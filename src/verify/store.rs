@@ -1,0 +1,97 @@
+//! Checking the images of a store, and working out what damage touches.
+
+use std::collections::BTreeMap;
+
+use rayon::prelude::*;
+
+use super::{VerifiedImage, check_structure};
+use crate::erofs::read::Pool;
+use crate::oci::Digest;
+use crate::progress::{Observer, Task};
+use crate::store::{Blob, BlobState, Error, Store, StoredImage};
+
+/// What [`store`] found.
+#[derive(Debug)]
+#[non_exhaustive]
+pub struct Verified {
+    /// The images that were checked, and any other that needs a bad blob; sorted by name.
+    pub images: Vec<VerifiedImage>,
+    /// The blobs that are missing, or do not match their digests.
+    pub bad_blobs: Vec<BadBlob>,
+}
+
+/// A blob that is missing or damaged.
+#[derive(Debug, serde::Serialize)]
+#[non_exhaustive]
+pub struct BadBlob {
+    /// The file.
+    #[serde(flatten)]
+    pub blob: Blob,
+    /// Which of the two.
+    pub state: BlobState,
+    /// The images that need it.
+    pub images: Vec<String>,
+}
+
+/// Checks every digest and the structure of the images in `names`, or of all if it is empty.
+///
+/// Bad blobs are marked in the store, so that no build borrows from them, and the next build or pull
+/// of an image that needs one replaces it.
+pub fn store(
+    store: &Store,
+    names: &[impl AsRef<str> + Sync],
+    observer: &dyn Observer,
+) -> Result<Verified, Error> {
+    let _lock = store.lock(observer)?;
+    let catalog = store.catalog()?;
+    let is_named = |name: &str| names.is_empty() || names.iter().any(|wanted| wanted.as_ref() == name);
+    let mut unreadable = catalog.unreadable;
+    unreadable.retain(|image| is_named(&image.name));
+    for name in
+        names.iter().map(AsRef::as_ref).filter(|&name| !unreadable.iter().any(|image| image.name == name))
+    {
+        store.image(name)?;
+    }
+
+    let named = catalog.images.iter().filter(|image| is_named(&image.name));
+    let states = store.check_blobs(named.flat_map(StoredImage::blobs), observer)?;
+    let is_bad = |blob: &&Blob| states.get(&blob.digest).is_some_and(|state| !state.is_sound());
+    let mut bad_blobs: BTreeMap<Digest, BadBlob> = BTreeMap::new();
+    for image in &catalog.images {
+        for blob in image.blobs().filter(is_bad) {
+            let fresh = || BadBlob { blob: blob.clone(), state: states[&blob.digest], images: Vec::new() };
+            bad_blobs.entry(blob.digest).or_insert_with(fresh).images.push(image.name.clone());
+        }
+    }
+
+    let _task = Task::begin(observer, "checking structure", None);
+    let pool = Pool::new();
+    let check = |stored: &StoredImage| {
+        let mut found = VerifiedImage {
+            name: stored.name.clone(),
+            bad_blobs: stored.blobs().filter(is_bad).map(|blob| blob.digest).collect(),
+            remote_blobs: stored
+                .layers()
+                .filter(|blob| states.get(&blob.digest) == Some(&BlobState::Remote))
+                .count(),
+            ..VerifiedImage::default()
+        };
+        let has_data = found.bad_blobs.is_empty() && found.remote_blobs == 0;
+        match if has_data { store.open_pooled(&pool, stored) } else { store.open_metadata(stored) } {
+            Ok(image) => {
+                found.problems = check_structure(&image, has_data);
+                let bad_slots: Vec<bool> =
+                    stored.devices.iter().map(|device| is_bad(&&device.blob)).collect();
+                found.files = super::files_on(&image, &bad_slots);
+            }
+            Err(error) => found.error = Some(error.to_string()),
+        }
+        found
+    };
+    let is_concerned =
+        |image: &&StoredImage| is_named(&image.name) || image.blobs().any(|blob| is_bad(&blob));
+    let mut images: Vec<VerifiedImage> = catalog.images.par_iter().filter(is_concerned).map(check).collect();
+    images.extend(unreadable.into_iter().map(|image| VerifiedImage::unreadable(image.name, &image.error)));
+    images.sort_by(|a, b| a.name.cmp(&b.name));
+    Ok(Verified { images, bad_blobs: bad_blobs.into_values().collect() })
+}
