@@ -3,4 +3,7 @@
 // Each test program uses its own part of this module.
 #![allow(dead_code)]
 
+pub mod crafted;
+pub mod mkfs;
 pub mod needs;
+pub mod sample;
