@@ -18,6 +18,18 @@ pub mod manifest;
 #[path = "../tests/support/needs.rs"]
 mod needs;
 
+#[cfg(test)]
+#[path = "../tests/support/crafted.rs"]
+mod crafted;
+
+#[cfg(test)]
+#[path = "../tests/support/mkfs.rs"]
+mod mkfs;
+
+#[cfg(test)]
+#[path = "../tests/support/sample.rs"]
+mod sample;
+
 pub mod mount;
 
 mod oci;

@@ -314,11 +314,13 @@ fn superblocks_are_refused_for_a_named_reason() {
     encoded.body[4] |= 1;
     assert_fault(&crafted.clone().with("file", encoded), "cannot read encoded extents");
 
-    let longer = vec![noise(1, 9 * BLOCK), crafted.devices[1].clone()];
-    assert!(matches!(
-        Image::from_bytes(crafted.primary(), longer).unwrap_err().kind(),
-        ErrorKind::DeviceSize { .. }
-    ));
+    for blocks in [7, 9] {
+        let devices = vec![noise(1, blocks * BLOCK), crafted.devices[1].clone()];
+        assert!(matches!(
+            Image::from_bytes(crafted.primary(), devices).unwrap_err().kind(),
+            ErrorKind::DeviceSize { .. }
+        ));
+    }
 }
 
 #[test]

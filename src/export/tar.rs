@@ -174,3 +174,106 @@ fn sparse_map(ranges: &[Range<u64>], size: u64) -> Vec<u8> {
     map.resize(map.len().next_multiple_of(BLOCK_SIZE), 0);
     map
 }
+
+#[cfg(test)]
+mod tests {
+    use std::fs::{self, File};
+    use std::os::unix::fs::MetadataExt;
+    use std::path::Path;
+    use std::process::Command;
+    use std::sync::Mutex;
+
+    use super::*;
+    use crate::crafted::{BLOCK, Crafted, HOLE, Node};
+    use crate::mkfs::Mkfs;
+    use crate::needs;
+    use crate::progress::{Event, Silent};
+    use crate::sample::{self, Scratch, Snapshot};
+
+    /// Writes the sample tree to `tar` in `scratch`. Returns what it was and the warnings.
+    fn archive_sample(scratch: &Scratch, flavor: Flavor) -> Option<(Snapshot, Vec<String>)> {
+        let source = scratch.join("source");
+        sample::make_tree(&source);
+        fs::write(source.join("many/.wh.entry-number-1"), "").unwrap();
+        sample::set_xattr(&source.join("data.x"), "user.a=b", b"1");
+        sample::set_xattr(&source.join("data.x"), "user.100%25%", b"2");
+        let devices = Mkfs::any()?.make("", &source, &scratch.join("image"));
+        let image = Image::open(scratch.join("image"), &devices).unwrap();
+        let warnings = Mutex::new(Vec::new());
+        let collect = |event: Event<'_>| {
+            if let Event::Warning(text) = event {
+                warnings.lock().unwrap().push(text.to_owned());
+            }
+        };
+        write_tar(&image, &mut File::create(scratch.join("tar")).unwrap(), flavor, &collect).unwrap();
+        let mut want = sample::snapshot(&source);
+        want.remove(Path::new("socket"));
+        Some((want, warnings.into_inner().unwrap()))
+    }
+
+    fn run(scratch: &Scratch, line: &str) {
+        let words: Vec<_> = line.split(' ').collect();
+        let output = Command::new(words[0]).args(&words[1..]).current_dir(scratch.join("")).output().unwrap();
+        assert!(output.status.success(), "{line}: {}", String::from_utf8_lossy(&output.stderr));
+    }
+
+    #[test]
+    fn gnu_tar_unpacks_the_same_tree() {
+        let scratch = Scratch::new();
+        let Some((want, warnings)) = archive_sample(&scratch, Flavor::Archive) else { return };
+        assert_eq!(warnings, ["sockets were not kept (/socket): tar cannot hold them"]);
+        if needs::tools(&["tar"]) {
+            fs::create_dir(scratch.join("output")).unwrap();
+            run(&scratch, "tar --xattrs --xattrs-include=* --acls -xpf tar -C output");
+            sample::assert_same(&want, &sample::snapshot(&scratch.join("output")), "tar");
+        }
+    }
+
+    #[test]
+    fn umoci_unpacks_the_same_tree() {
+        if !needs::root() || !needs::tools(&["umoci"]) {
+            return;
+        }
+        let scratch = Scratch::new();
+        let Some((mut want, warnings)) = archive_sample(&scratch, Flavor::OciLayer) else { return };
+        want.remove(Path::new("many/.wh.entry-number-1"));
+        let dropped = want.get_mut(Path::new("data.x")).unwrap().xattrs.remove("user.a=b");
+        assert_eq!(warnings.len(), 2 + usize::from(dropped.is_some()), "{warnings:?}");
+        run(&scratch, "umoci init --layout oci");
+        run(&scratch, "umoci new --image oci:tag");
+        run(&scratch, "umoci raw add-layer --image oci:tag tar");
+        run(&scratch, "umoci raw unpack --image oci:tag output");
+        sample::assert_same(&want, &sample::snapshot(&scratch.join("output")), "umoci");
+    }
+
+    #[test]
+    fn holes_are_left_out_for_tar_programs_only() {
+        let (data, long_name) = (sample::noise(1, BLOCK), "n".repeat(200));
+        let files = [("all", [HOLE; 64]), ("end", [HOLE; 64]), (&long_name[..], [HOLE; 64])];
+        let mut crafted = Crafted::new(std::slice::from_ref(&data));
+        let mut want = Vec::new();
+        for ((name, mut chunks), filled) in files.into_iter().zip([&[][..], &[63], &[0, 9]]) {
+            let mut bytes = vec![0; 64 * BLOCK];
+            for &chunk in filled {
+                chunks[chunk] = (1, 0);
+                bytes[chunk * BLOCK..][..BLOCK].copy_from_slice(&data);
+            }
+            crafted = crafted.with(name, Node::chunked(&chunks));
+            want.push((name, bytes));
+        }
+        let image = Image::from_bytes(crafted.primary(), crafted.devices).unwrap();
+        for (program, flavor) in
+            [("tar", Flavor::Archive), ("tar", Flavor::OciLayer), ("bsdtar", Flavor::Archive)]
+        {
+            let (scratch, mut archive) = (Scratch::new(), Vec::new());
+            write_tar(&image, &mut archive, flavor, &Silent).unwrap();
+            assert_eq!(archive.len() < 8 * BLOCK, flavor == Flavor::Archive);
+            fs::write(scratch.join("tar"), archive).unwrap();
+            if needs::tools(&[program]) {
+                run(&scratch, &format!("{program} -xf tar"));
+                assert!(want.iter().all(|(name, bytes)| fs::read(scratch.join(name)).unwrap() == *bytes));
+                assert_eq!(scratch.join("all").metadata().unwrap().blocks() < 64, flavor == Flavor::Archive);
+            }
+        }
+    }
+}

@@ -80,3 +80,54 @@ impl Nodes<'_> {
         Ok(xattrs)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use std::ffi::OsStr;
+    use std::os::unix::ffi::OsStrExt;
+    use std::path::Path;
+
+    use super::*;
+    use crate::mkfs::Mkfs;
+    use crate::sample::{self, Scratch};
+
+    #[test]
+    fn a_layer_has_the_whole_tree_and_needs_no_data() {
+        let Some(mkfs) = Mkfs::any() else { return };
+        let scratch = Scratch::new();
+        sample::make_tree(&scratch.join("source"));
+        mkfs.make("--chunksize=4096 --blobdev", &scratch.join("source"), &scratch.join("image"));
+        let layer = read_layer(&Image::open_metadata(&scratch.join("image")).unwrap(), |_| Ok(())).unwrap();
+
+        let want = sample::snapshot(&scratch.join("source"));
+        assert_eq!(layer.changes.len(), want.len());
+        for (change, (path, facts)) in layer.changes.iter().zip(&want) {
+            assert_eq!(Path::new(OsStr::from_bytes(&change.path)), path);
+            let Action::Put(node) = &change.action else {
+                assert_eq!(change.action, Action::Link(facts.first_name.as_os_str().as_bytes().into()));
+                continue;
+            };
+            let Attributes { uid, gid, mtime, xattrs, .. } = &node.attributes;
+            assert_eq!(
+                (path, u32::from(node.mode()), (*uid, *gid)),
+                (&facts.first_name, facts.mode, facts.owner)
+            );
+            assert_eq!((mtime.seconds, i64::from(mtime.nanoseconds)), facts.mtime);
+            for (name, value) in &facts.xattrs {
+                assert!(
+                    xattrs
+                        .as_slice()
+                        .iter()
+                        .any(|xattr| xattr.name == name.as_bytes() && xattr.value == *value)
+                );
+            }
+            match &node.kind {
+                Kind::Symlink(target) => assert_eq!(blake3::hash(target), facts.hash),
+                Kind::CharDevice(number) | Kind::BlockDevice(number) => {
+                    assert_eq!(rustix::fs::makedev(number.major, number.minor), facts.device);
+                }
+                _ => {}
+            }
+        }
+    }
+}

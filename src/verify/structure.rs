@@ -190,3 +190,30 @@ fn check_symlink(image: &Image, inode: &Inode) -> Result<(), ProblemKind> {
     }
     Ok(())
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::crafted::Index::{Head, NonHead};
+    use crate::crafted::{BLOCK, Crafted, Node};
+
+    #[test]
+    fn data_is_decoded_only_on_request() {
+        let file = Node::compressed(2 * BLOCK, 3, None, &[Head(1, 0, (1, 0)), NonHead(0x801, 1)]);
+        let crafted = Crafted::new(&[vec![7; BLOCK]]).with("file", file);
+        let image = Image::from_bytes(crafted.primary(), crafted.devices).unwrap();
+        assert_eq!([false, true].map(|read_data| check_structure(&image, read_data).len()), [0, 1]);
+    }
+
+    #[test]
+    fn the_list_of_faults_is_capped() {
+        let mut crafted = Crafted::new(&[]);
+        let names: Vec<_> = (100..300).map(|number| number.to_string()).collect();
+        let dangling: Vec<_> = names.iter().map(|name| (name.as_bytes(), u64::MAX)).collect();
+        for name in &names[..10] {
+            crafted = crafted.with(name, Node::directory(&dangling));
+        }
+        let problems = check_structure(&Image::from_bytes(crafted.primary(), Vec::new()).unwrap(), false);
+        assert!(matches!(&problems[1000..], [Problem { kind: ProblemKind::TooMany, .. }]));
+    }
+}

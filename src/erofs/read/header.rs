@@ -21,6 +21,7 @@ const KNOWN_FEATURES: u32 = incompat::ZERO_PADDING
 pub(crate) struct Slot {
     /// Up to the first NUL.
     pub tag: Vec<u8>,
+    /// Zero if the image does not say.
     pub blocks: u32,
     /// Zero if the device is not in the unified address space.
     pub unified_start: u32,

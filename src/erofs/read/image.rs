@@ -176,6 +176,8 @@ impl Image {
         };
         let size = match device.slot().map(|slot| self.slots().get(slot)) {
             None => self.primary.len,
+            // mkfs.erofs 1.5 leaves the size out.
+            Some(Some(Slot { blocks: 0, .. })) => self.device(device).map_or(u64::MAX, |open| open.len),
             Some(Some(slot)) => self.bytes_in(slot.blocks),
             Some(None) => {
                 return Err(self.corrupt_inode(inode.nid(), format!("uses {device}, which has no slot")));
@@ -210,5 +212,58 @@ impl Image {
 impl fmt::Debug for Image {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Image").field("path", &self.path()).finish_non_exhaustive()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::crafted::Index::Head;
+    use crate::crafted::{BLOCK, Crafted, HOLE, Node};
+    use crate::sample::{Scratch, noise};
+
+    #[test]
+    fn pooled_images_share_few_descriptors() {
+        let (scratch, pool) = (Scratch::new(), Pool::new());
+        let shared = noise(0, BLOCK);
+        std::fs::write(scratch.join("shared"), &shared).unwrap();
+        let open = |seed| {
+            let crafted = Crafted::new(&[shared.clone(), noise(seed, BLOCK)])
+                .with("file", Node::chunked(&[(2, 0), (1, 0)]));
+            let (primary, own) =
+                (scratch.join(&format!("primary-{seed}")), scratch.join(&format!("own-{seed}")));
+            std::fs::write(&primary, crafted.primary()).unwrap();
+            std::fs::write(&own, &crafted.devices[1]).unwrap();
+            Image::open_pooled(&pool, &primary, &[scratch.join("shared"), own]).unwrap()
+        };
+        let images: Vec<_> = (1..300).map(open).collect();
+        for (image, seed) in images.iter().zip(1..) {
+            let mut bytes = vec![0; 2 * BLOCK];
+            image.open_file(&image.lookup(b"file", false).unwrap()).unwrap().read_at(&mut bytes, 0).unwrap();
+            assert!(bytes == [noise(seed, BLOCK), shared.clone()].concat());
+        }
+        let descriptors = std::fs::read_dir("/proc/self/fd").unwrap();
+        let targets = descriptors.filter_map(|entry| entry.ok()?.path().read_link().ok());
+        assert!(targets.filter(|target| target.starts_with(scratch.join(""))).count() <= 128);
+    }
+
+    #[test]
+    fn the_primary_alone_tells_which_devices_a_file_uses() {
+        let mut crafted = Crafted::new(&vec![vec![0; BLOCK]; 3]);
+        crafted.packed =
+            crafted.add(Node::compressed(2 * BLOCK, 0, None, &[Head(0, 0, (1, 0)), Head(0, 0, (2, 0))]));
+        let crafted = crafted
+            .with("chunks", Node::chunked(&[HOLE, (3, 0)]))
+            .with("fragment", Node::fragment(96, 4000))
+            .with("straddling", Node::fragment(97, 4000));
+        let scratch = Scratch::new();
+        std::fs::write(scratch.join("primary"), crafted.primary()).unwrap();
+        let image = Image::open_metadata(&scratch.join("primary")).unwrap();
+        for (name, devices) in [("chunks", &[3][..]), ("fragment", &[1]), ("straddling", &[1, 2])] {
+            let inode = image.lookup(name.as_bytes(), false).unwrap();
+            assert!(image.devices_used(&inode).unwrap().iter().map(|device| &device.0).eq(devices), "{name}");
+            let error = image.open_file(&inode).unwrap().read_at(&mut [0; 2 * BLOCK], 0).unwrap_err();
+            assert!(matches!(*error.kind(), ErrorKind::DeviceAbsent(number) if number == devices[0]));
+        }
     }
 }
