@@ -35,7 +35,7 @@ pub struct Args {
     no_cache: bool,
 
     /// Dedup against this image in a registry, without downloading its blobs; can be repeated
-    #[arg(long, value_name = "REFERENCE")]
+    #[arg(long, value_name = "REFERENCE", value_parser = super::transport::ReferenceParser)]
     share_with: Vec<erofs_compose::registry::Reference>,
 
     #[command(flatten)]

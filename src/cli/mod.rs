@@ -8,12 +8,15 @@ mod context;
 mod diff;
 mod export;
 mod extract;
+mod fetch;
 mod gc;
 mod generate;
 mod inspect;
 mod list;
 mod ls;
 mod mount;
+mod pull;
+mod push;
 mod remove;
 mod repack;
 mod report;
@@ -75,6 +78,9 @@ enum Command {
     Repack(repack::Args),
     Report(report::Args),
     Export(export::Args),
+    Push(push::Args),
+    Pull(pull::Args),
+    Fetch(fetch::Args),
     Completions(generate::CompletionsArgs),
     Man(generate::ManArgs),
     /// Print the manifest's JSON Schema, for editors
@@ -125,6 +131,9 @@ fn run(command: Command, context: &Context) -> Result {
         Command::Repack(args) => repack::run(args, context),
         Command::Report(args) => report::run(args, context),
         Command::Export(args) => export::run(args, context),
+        Command::Push(args) => push::run(args, context),
+        Command::Pull(args) => pull::run(args, context),
+        Command::Fetch(args) => fetch::run(args, context),
         Command::Completions(args) => generate::completions(args),
         Command::Man(args) => generate::man(args),
         Command::Schema => generate::schema(),

@@ -9,6 +9,7 @@ use std::path::Path;
 use super::Error;
 use super::known::Known;
 use super::wire::Content;
+use crate::chunk::ChunkList;
 use crate::scratch::Scratch;
 use crate::store::{Blob, BlobState, Device, Store};
 
@@ -52,7 +53,7 @@ impl Lists<'_> {
         }
         // A mark left by an earlier copy would keep this one from being read.
         self.store.unmark(&device.blob.digest)?;
-        self.identify(device)?.map_or(Ok(()), |trusted| self.check(&at(device, download), trusted))
+        trusted(self.store, &device.blob).map_or(Ok(()), |list| self.check(&at(device, download), list))
     }
 
     pub fn check(&self, device: &Device, promised: Content) -> Result<(), Error> {
@@ -61,6 +62,13 @@ impl Lists<'_> {
             false => Err(Error::FalseList(device.blob.digest)),
         }
     }
+}
+
+/// The list that was downloaded for a blob, unless it is damaged. What any one manifest says of the
+/// blob's size or blocks has no part in this, or a second false manifest could hide a false list.
+pub(super) fn trusted(store: &Store, blob: &Blob) -> Option<Content> {
+    let bytes = std::fs::read(store.remote_path(&blob.digest, "chunks")).ok()?;
+    ChunkList::decode(&bytes, u32::MAX).map(|_| Content::of(&bytes))
 }
 
 /// The device, with its bytes in another file.

@@ -160,8 +160,8 @@ fn receive_all(
         lock(&transfer).transferred.add(wire.content.size);
         Ok(())
     });
-    // When only the network failed, the blobs that are whole spare the next attempt their download.
-    if matches!(result, Ok(()) | Err(Error::Network { .. })) {
+    // After an outage, the blobs that are whole spare the next attempt their download.
+    if matches!(result, Ok(()) | Err(Error::Network { .. } | Error::Refused { status: 429 | 500.., .. })) {
         staging.commit(&[])?;
     }
     result

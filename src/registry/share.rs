@@ -7,7 +7,7 @@ use super::note::Note;
 use super::repository::{Access, Repository};
 use super::resolve::{find_published, unsuitable};
 use super::wire::{Content, Layer};
-use super::{Error, Options, PARALLEL_TRANSFERS, Reference};
+use super::{Error, Options, PARALLEL_TRANSFERS, Reference, lists};
 use crate::chunk::ChunkList;
 use crate::progress::Observer;
 use crate::store::{BlobState, Device, Staging, StoredImage};
@@ -36,7 +36,7 @@ pub(crate) fn shared_image(
         let has_list = match store.state(&device.blob) {
             BlobState::Local | BlobState::Damaged => return Ok(()),
             // A list that earlier builds trusted stays, since it is the one to check the blob against.
-            BlobState::Remote => store.chunk_list(device, block_size)?.is_some(),
+            BlobState::Remote => lists::trusted(store, &device.blob).is_some(),
             BlobState::Missing => false,
         };
         if !has_list {

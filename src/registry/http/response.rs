@@ -3,6 +3,7 @@
 use std::io::{self, Read};
 use std::time::SystemTime;
 
+use rustls::CertificateError;
 use serde_json::Value;
 use ureq::http::{HeaderMap, StatusCode};
 
@@ -116,7 +117,11 @@ pub fn broken(action: &str, origin: &Origin, error: ureq::Error) -> Failure {
     };
     let (may_pass, problem) = match (&error, tls) {
         (_, Some(rustls::Error::InvalidCertificate(why))) => {
-            let why = printable(&why.to_string());
+            let why = match why {
+                CertificateError::UnknownIssuer => "its issuer is unknown".to_owned(),
+                CertificateError::Other(_) => "it is self-signed, or unfit for a server".to_owned(),
+                _ => printable(&why.to_string()),
+            };
             (
                 false,
                 format!("the certificate of {origin} is not trusted ({why}); --ca-file adds an authority"),

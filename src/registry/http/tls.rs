@@ -43,6 +43,7 @@ impl Tls {
         trusted.extend(self.given.iter().cloned());
         let mut roots = RootCertStore::empty();
         roots.add_parsable_certificates(trusted.iter().cloned());
+        #[allow(deprecated, reason = "ring has no post-quantum key exchange, but is far quicker to build")]
         let provider = Arc::new(rustls::crypto::ring::default_provider());
         let chains = WebPkiServerVerifier::builder_with_provider(Arc::new(roots), provider.clone())
             .build()

@@ -1,0 +1,13 @@
+//! `push`, `pull`, `fetch`, `--share-with` and `docker://` layers, through the real binary. Every
+//! server is one that a test starts on a loopback port.
+
+mod faults;
+mod layers;
+mod logins;
+mod mock;
+mod node;
+mod server;
+mod sharing;
+#[path = "../support/mod.rs"]
+mod support;
+mod transfers;
