@@ -12,7 +12,7 @@ const MAX_FAULTS: usize = 1000;
 /// How much a [`Problem`] matters.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Severity {
-    /// The image is within the format, and mkfs.erofs writes such images, but some kernels misread it.
+    /// mkfs.erofs writes such images, but they are a risk with some kernels or programs.
     Warning,
     /// The image is corrupt, or Linux gives errors or wrong data for it.
     Fault,
@@ -122,7 +122,7 @@ pub enum ProblemKind {
     #[error("an uncompressed cluster has several blocks, which Linux 6.1 cannot read")]
     BigPlainCluster,
     /// A compressed cluster takes more room than what it decodes to.
-    #[error("a compressed cluster is larger than its data, which some kernels reject")]
+    #[error("a compressed cluster is larger than what it decodes to, where a plain one is expected")]
     ClusterLargerThanData,
     /// A compressed cluster starts in a file's last block.
     #[error("a compressed cluster starts in the file's last block, where Linux 6.1 can read past the index")]
