@@ -194,6 +194,12 @@ mod tests {
     fn archive_sample(scratch: &Scratch, flavor: Flavor) -> Option<(Snapshot, Vec<String>)> {
         let source = scratch.join("source");
         sample::make_tree(&source);
+        if !rustix::process::geteuid().is_root() {
+            // Without root, GNU tar cannot give xattrs to what is read-only.
+            for name in ["read-only", "read-only/file"] {
+                sample::set_mode(&source.join(name), 0o700);
+            }
+        }
         fs::write(source.join("many/.wh.entry-number-1"), "").unwrap();
         sample::set_xattr(&source.join("data.x"), "user.a=b", b"1");
         sample::set_xattr(&source.join("data.x"), "user.100%25%", b"2");

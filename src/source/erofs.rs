@@ -97,7 +97,7 @@ mod tests {
         let scratch = Scratch::new();
         sample::make_tree(&scratch.join("source"));
         mkfs.make("--chunksize=4096 --blobdev", &scratch.join("source"), &scratch.join("image"));
-        let layer = read_layer(&Image::open_metadata(&scratch.join("image")).unwrap(), |_| Ok(())).unwrap();
+        let layer = read_layer(&Image::open_metadata(scratch.join("image")).unwrap(), |_| Ok(())).unwrap();
 
         let want = sample::snapshot(&scratch.join("source"));
         assert_eq!(layer.changes.len(), want.len());

@@ -258,7 +258,7 @@ mod tests {
             .with("straddling", Node::fragment(97, 4000));
         let scratch = Scratch::new();
         std::fs::write(scratch.join("primary"), crafted.primary()).unwrap();
-        let image = Image::open_metadata(&scratch.join("primary")).unwrap();
+        let image = Image::open_metadata(scratch.join("primary")).unwrap();
         for (name, devices) in [("chunks", &[3][..]), ("fragment", &[1]), ("straddling", &[1, 2])] {
             let inode = image.lookup(name.as_bytes(), false).unwrap();
             assert!(image.devices_used(&inode).unwrap().iter().map(|device| &device.0).eq(devices), "{name}");
