@@ -26,11 +26,8 @@ impl XattrReader {
 
     /// Those that cannot be read, or that EROFS cannot hold, become warnings.
     pub fn read(&self, path: &Path) -> Xattrs {
-        // Most files have none, and asking for the length alone is the cheapest way to find out.
-        let names = match rustix::fs::llistxattr(path, &mut [0u8; 0]) {
-            Ok(0) | Err(Errno::NOTSUP) => return Xattrs::default(),
-            _ => fetch(|buffer| rustix::fs::llistxattr(path, buffer)),
-        };
+        let names = fetch(|buffer| rustix::fs::llistxattr(path, buffer));
+        let names = names.or_else(|errno| if errno == Errno::NOTSUP { Ok(Vec::new()) } else { Err(errno) });
         let names = names.unwrap_or_else(|errno| {
             self.note(path, format!("the extended attributes cannot be listed ({errno})"));
             Vec::new()
@@ -71,9 +68,7 @@ impl XattrReader {
 }
 
 fn fetch(call: impl Fn(&mut [u8]) -> Result<usize, Errno>) -> Result<Vec<u8>, Errno> {
-    let attempt = |room: usize| {
-        let mut buffer = vec![0; room];
-        call(&mut buffer).map(|len| buffer[..len].to_vec())
-    };
-    attempt(512).or_else(|errno| if errno == Errno::RANGE { attempt(MAX_LEN) } else { Err(errno) })
+    let attempt = |buffer: &mut [u8]| call(buffer).map(|len| buffer[..len].to_vec());
+    // The kernel allocates a buffer of the size that it is offered.
+    attempt(&mut [0; 256]).or_else(|errno| if errno == Errno::RANGE { attempt(&mut vec![0; MAX_LEN]) } else { Err(errno) })
 }
