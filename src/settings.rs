@@ -101,7 +101,7 @@ impl Requested {
             Compression::None => (0, block_size, 0),
             Compression::Lz4 => (0, 128 * KIB, self.cluster_size.unwrap_or(64 * KIB)),
             Compression::Zstd => {
-                (self.compression_level.unwrap_or(3), 128 * KIB, self.cluster_size.unwrap_or(256 * KIB))
+                (self.compression_level.unwrap_or(3), 128 * KIB, self.cluster_size.unwrap_or(512 * KIB))
             }
         };
         let settings = Settings {

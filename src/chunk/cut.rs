@@ -17,18 +17,18 @@ pub(crate) struct Cutter {
 impl Cutter {
     pub fn new(settings: &Settings) -> Self {
         let mean = settings.chunk_size as usize;
-        let masks = select_masks(mean, Normalization::Level2);
+        let masks = select_masks(mean, Normalization::Level1);
         Self { mean, masks, cluster_size: settings.cluster_size as usize, scratch: Vec::new() }
     }
 
     /// The longest chunk. [`Self::next`] needs more than this in view, or else the file's end.
     pub fn longest(&self) -> usize {
-        2 * self.mean
+        4 * self.mean
     }
 
     /// The longest file that is a tail as a whole.
     pub fn longest_tail(&self) -> usize {
-        pack_capacity(self.cluster_size).min((self.cluster_size / 2).min(self.mean).max(BLOCK))
+        pack_capacity(self.cluster_size).min(self.mean)
     }
 
     /// The chunk that `data` starts with.
@@ -37,7 +37,7 @@ impl Cutter {
             return Shape::new(Form::Tail, data.len());
         }
         let (small, large) = self.masks;
-        let shortest = (self.mean / 2).max(BLOCK);
+        let shortest = (self.mean / 4).max(BLOCK);
         let (_, len) = cut(data, shortest, self.mean, self.longest(), small, large, small << 1, large << 1);
         // Less than a block is a file's end, where a short stored extent is allowed.
         let fits = len < BLOCK
@@ -78,11 +78,11 @@ pub(super) mod tests {
     fn cut_points_are_the_released_ones() {
         assert_eq!(
             lengths(Compression::Lz4, &prose(1 << 20)),
-            [191368, 138105, 131464, 224962, 196947, 157752, 7978]
+            [146618, 149362, 132144, 282454, 185678, 152320]
         );
         assert_eq!(
             lengths(Compression::Zstd, &prose(1 << 20)),
-            [191368, 138105, 131464, 224962, 196947, 157752, 7978]
+            [146618, 149362, 132144, 282454, 185678, 152320]
         );
     }
 

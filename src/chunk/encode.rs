@@ -72,8 +72,11 @@ impl Encoder {
     /// Encodes up to [`pack_capacity`] bytes of tails as exactly one compressed cluster.
     pub fn pack(&mut self, tails: &[u8]) -> Result<Encoded, EncodeError> {
         let mut out = Encoded::default();
-        let size = self.compress(tails)?.len();
-        if !out.push_compressed(&self.scratch[..size], tails.len()) {
+        let compressed = match self.zstd {
+            Some(_) => self.compress(tails)?,
+            None => lz4::compress_harder(tails, &mut self.scratch)?,
+        };
+        if !out.push_compressed(compressed, tails.len()) {
             // Zeros cost almost nothing, and make the cluster decode to more than its size.
             let mut padded = tails.to_vec();
             padded.resize((tails.len() + tails.len() / 128 + 128).next_multiple_of(BLOCK) + BLOCK, 0);
@@ -143,7 +146,6 @@ impl Encoder {
         if shrank { Ok(()) } else { Err(does_not_shrink()) }
     }
 
-    /// The result is the front of `self.scratch`.
     fn compress(&mut self, data: &[u8]) -> io::Result<&[u8]> {
         let Some(zstd) = &mut self.zstd else { return Ok(lz4::compress(data, &mut self.scratch)) };
         self.scratch.clear();

@@ -13,6 +13,14 @@ pub(super) fn compress<'a>(data: &[u8], scratch: &'a mut Vec<u8>) -> &'a [u8] {
     &scratch[..len]
 }
 
+/// For packs. They hold whole tails, so they cannot be cut to fill their blocks, and a deeper search
+/// than `lz4_flex` has more than makes up for the padding.
+pub(super) fn compress_harder<'a>(data: &[u8], scratch: &'a mut Vec<u8>) -> std::io::Result<&'a [u8]> {
+    scratch.clear();
+    lzzzz::lz4_hc::compress_to_vec(data, scratch, 3)?;
+    Ok(scratch)
+}
+
 /// Writes to `out` a block of at most `size` bytes for a prefix of `data`, and returns the prefix's
 /// length. `block` is all of `data` compressed, and is longer than `size`.
 ///

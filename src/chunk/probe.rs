@@ -30,8 +30,8 @@ fn lz4_len(data: &[u8], scratch: &mut Vec<u8>) -> usize {
     super::lz4::compress(data, scratch).len()
 }
 
-/// Whether a file is better left as plain blocks: a third of it is zeros, or nine tenths will not
-/// compress. `read` fills a buffer from an offset. The answer comes from samples of the contents
+/// Whether a file is better left as plain blocks: three quarters of it are zeros, or nine tenths will
+/// not compress. `read` fills a buffer from an offset. The answer comes from samples of the contents
 /// alone, so a file is stored alike from a folder, a tar or an image.
 pub(crate) fn prefers_blocks<E>(
     size: u64,
@@ -57,7 +57,7 @@ pub(crate) fn prefers_blocks<E>(
         }
     }
     let seen = samples as usize * WINDOW;
-    Ok(zero >= seen / 3 || compressible <= seen / 10)
+    Ok(zero >= seen / 4 * 3 || compressible <= seen / 10)
 }
 
 /// Whether four samples all have bytes so evenly spread that an entropy coder would gain little.
@@ -88,6 +88,6 @@ mod tests {
         assert!(!prefers_blocks(&random[..5000].repeat(100)), "random bytes that repeat");
         let letters: Vec<u8> = random.iter().map(|byte| b'0' + byte % 64).collect();
         assert!(!prefers_blocks(&letters), "zstd gains a quarter on these");
-        assert!(prefers_blocks(&[&letters[..], &vec![0; 1 << 20]].concat()));
+        assert!(prefers_blocks(&[&letters[..], &vec![0; 7 << 20]].concat()));
     }
 }

@@ -103,13 +103,6 @@ impl Chunks {
         self.shards[shard][place].1
     }
 
-    pub fn ids(&self) -> impl Iterator<Item = ChunkId> {
-        let shards = self.shards.iter().enumerate();
-        shards.flat_map(|(shard, chunks)| {
-            (0..chunks.len()).map(move |place| ChunkId((place * SHARDS + shard) as u32))
-        })
-    }
-
     /// A table with `value` for every chunk.
     pub fn map<T: Clone>(&self, value: T) -> ChunkMap<T> {
         ChunkMap(vec![value; self.shards.iter().map(Vec::len).max().unwrap_or(0) * SHARDS])
