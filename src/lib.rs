@@ -1,66 +1,65 @@
-//! Builds fleets of EROFS images that share their data.
-
-mod chunk;
+//! Builds fleets of EROFS images that share their data, and that a stock Linux kernel mounts with no
+//! daemon.
+//!
+//! Read a [`manifest::Manifest`], open a [`store::Store`], and call [`compose::build`]. The other
+//! modules use what that made: [`erofs`] reads any EROFS image without root, and [`mount`],
+//! [`verify`], [`diff`], [`export`], [`report`] and [`registry`] do what the commands of those
+//! kinds do. Long operations tell a [`progress::Observer`] how they are getting on.
+//!
+//! ```
+//! use erofs_compose::{compose, manifest::Manifest, progress::Silent, store::Store};
+//!
+//! let folder = tempfile::tempdir()?;
+//! let text = r#"image = [{ name = "tiny", entry = [{ path = "/motd", type = "file", text = "hi" }] }]"#;
+//! let manifest = Manifest::parse(text.as_bytes(), folder.path())?;
+//! let store = Store::create(manifest.store())?;
+//! compose::build(&manifest, &store, &compose::BuildOptions::default(), &Silent)?;
+//!
+//! let image = store.open_image(&store.image("tiny")?)?;
+//! assert_eq!(std::io::read_to_string(image.open_file(&image.lookup(b"/motd", true)?)?)?, "hi");
+//! # Ok::<(), Box<dyn std::error::Error>>(())
+//! ```
 
 pub mod compose;
-
 pub mod diff;
-
 pub mod erofs;
-
-mod error;
-
 pub mod export;
-
 pub mod manifest;
+pub mod mount;
+pub mod progress;
+pub mod registry;
+pub mod report;
+pub mod store;
+pub mod verify;
 
-#[cfg(test)]
-#[path = "../tests/support/needs.rs"]
-mod needs;
+mod chunk;
+mod error;
+mod oci;
+mod place;
+mod scratch;
+mod settings;
+mod source;
+mod sync;
+mod sys;
+mod tree;
+mod varint;
 
 #[cfg(test)]
 #[path = "../tests/support/crafted.rs"]
 mod crafted;
-
 #[cfg(test)]
 #[path = "../tests/support/mkfs.rs"]
 mod mkfs;
-
+#[cfg(test)]
+#[path = "../tests/support/needs.rs"]
+mod needs;
 #[cfg(test)]
 #[path = "../tests/support/sample.rs"]
 mod sample;
-
-pub mod mount;
-
-mod oci;
-
-mod place;
-
-pub mod progress;
-
-pub mod registry;
-
-pub mod report;
-
-mod scratch;
-
-mod settings;
-
-mod source;
-
-pub mod store;
-
-mod sync;
-
-mod sys;
-
-mod tree;
-
-mod varint;
-
-pub mod verify;
 
 pub use error::IoError;
 pub use oci::{Digest, InvalidDigest};
 pub use scratch::clean_up_and_exit;
 pub use settings::{Compression, UnknownCompression};
+#[cfg(fuzzing)]
+pub use source::fuzzing::fuzz_tar;

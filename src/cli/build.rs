@@ -91,7 +91,7 @@ pub fn run(args: Args, context: &Context) -> Result {
     for (built, summary) in rows.iter().filter(|(_, summary)| summary.remote_devices > 0) {
         let (name, blobs) = (&built.image.name, count(summary.remote_devices, "blob"));
         context.bars.warn(&format!(
-            "image {name:?} needs {blobs} that are not local, only in a registry; it can be pushed as it is, \
+            "image {name:?} is not all local: {blobs} of it can only be had from a registry; it can be pushed as it is, \
              and `erofs-compose fetch {name}` downloads them"
         ));
     }

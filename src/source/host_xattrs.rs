@@ -70,5 +70,6 @@ impl XattrReader {
 fn fetch(call: impl Fn(&mut [u8]) -> Result<usize, Errno>) -> Result<Vec<u8>, Errno> {
     let attempt = |buffer: &mut [u8]| call(buffer).map(|len| buffer[..len].to_vec());
     // The kernel allocates a buffer of the size that it is offered.
-    attempt(&mut [0; 256]).or_else(|errno| if errno == Errno::RANGE { attempt(&mut vec![0; MAX_LEN]) } else { Err(errno) })
+    attempt(&mut [0; 256])
+        .or_else(|errno| if errno == Errno::RANGE { attempt(&mut vec![0; MAX_LEN]) } else { Err(errno) })
 }

@@ -7,6 +7,8 @@ mod error;
 mod file;
 #[cfg(test)]
 mod fixtures;
+#[cfg(fuzzing)]
+pub(crate) mod fuzzing;
 mod host_xattrs;
 mod image_files;
 pub(crate) mod oci;

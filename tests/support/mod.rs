@@ -6,4 +6,5 @@
 pub mod crafted;
 pub mod mkfs;
 pub mod needs;
+pub mod project;
 pub mod sample;
