@@ -26,6 +26,11 @@ impl Mkfs {
             .then_some(mkfs)
     }
 
+    /// The fsck.erofs of the same version.
+    pub fn fsck(&self) -> PathBuf {
+        self.0.with_file_name("fsck.erofs")
+    }
+
     pub fn help(&self) -> String {
         let output = Command::new(&self.0).arg("--help").output();
         output

@@ -1,0 +1,13 @@
+//! Building and exporting images, checked by the kernel and by outside tools.
+
+mod exports;
+mod fleets;
+mod helpers;
+mod layers;
+mod layouts;
+mod semantics;
+mod sharing;
+mod sources;
+#[path = "../support/mod.rs"]
+mod support;
+mod weaves;
