@@ -17,10 +17,11 @@ pub(super) fn descriptor<'a>(
     files: impl Iterator<Item = (&'a Path, u64)>,
 ) -> Result<String, Error> {
     let mut text = format!(
-        "# Disk DescriptorFile\nversion=1\nencoding=\"UTF-8\"\nCID={:08x}\nparentCID=ffffffff\ncreateType=\"twoGbMaxExtentFlat\"\n\n",
+        "# Disk DescriptorFile\nversion=1\nencoding=\"UTF-8\"\nCID={:08x}\nparentCID=ffffffff\ncreateType=\"twoGbMaxExtentFlat\"\n",
         // All ones means "no disk".
         u32::from_be_bytes(id) >> 1
     );
+    // No blank line may come before an extent: QEMU would read that extent twice.
     let mut total = 0;
     for (path, size) in files {
         // The format has no escapes, and QEMU looks for `parentFileNameHint` anywhere in the text.
