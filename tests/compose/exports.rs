@@ -75,7 +75,9 @@ fn erofs_holds_only_its_own_bytes_and_passes_fsck() {
     let Some(mkfs) = Mkfs::recent() else { return };
     for_each_codec(|project| {
         assert!(!holds(&fs::read(export(project, "erofs", "it.erofs")).unwrap(), &secret()));
-        project.shell(&format!("{:?} --extract=out it.erofs; diff -r tree out", mkfs.fsck()));
+        // fsck.erofs 1.8 leaves out a hole at the end of a file, in the images of mkfs.erofs too.
+        let compare = "truncate -r tree/data/sparse out/data/sparse; diff -r tree out";
+        project.shell(&format!("{:?} --extract=out it.erofs; {compare}", mkfs.fsck()));
     });
 }
 

@@ -17,9 +17,9 @@ fn a_tree_mounts_the_same_from_any_archive_and_adds_no_blob() {
     }
     let project = Project::new();
     make_tree(&project.path("tree"));
-    // Tar has no sockets, and bsdtar has its own reading of fractions before 1970.
+    // Tar has no sockets, GNU tar links no devices, and the two differ on fractions before 1970.
     project.shell(
-        "rm tree/socket tree/old
+        "rm tree/socket tree/char-again tree/old
          tar --format=pax --xattrs --xattrs-include='*' --acls --numeric-owner -S -C tree -czf gnu.tar.gz .
          bsdtar --format=pax --numeric-owner -C tree -cf bsd.tar .",
     );

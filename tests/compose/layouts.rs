@@ -48,6 +48,8 @@ fn fsck_extracts_a_plain_image() {
     }
     let project = Project::new();
     crate::support::sample::make_data(&project.path("tree"));
+    // Older versions of fsck.erofs leave holes out, in the images of mkfs.erofs too.
+    fs::remove_file(project.path("tree/data/sparse")).unwrap();
     let built = build_tree(&project, "");
     let flags: String = devices(&built).iter().map(|path| format!(" --device={path:?}")).collect();
     project.shell(&format!("fsck.erofs --extract=out{flags} {}; diff -r tree out", built["primary"]["path"]));
@@ -143,7 +145,7 @@ fn huge_sparse_files_keep_their_holes_and_cost_little() {
     let project = Project::new();
     project.write("tree/small", "small");
     let (size, places) = ((20 << 30) + 123, [0, (4 << 30) - 2500, (9 << 30) + 1, (20 << 30) + 123 - 5000]);
-    let file = File::create(project.path("tree/huge")).unwrap();
+    let file = File::create_new(project.path("tree/huge")).unwrap();
     places.iter().for_each(|&place| file.write_all_at(&text(place, 5000), place).unwrap());
     File::create(project.path("tree/hole")).unwrap().set_len(1 << 40).unwrap();
     for codec in CODECS {

@@ -77,7 +77,8 @@ impl Project {
     #[track_caller]
     pub fn shell(&self, script: &str) {
         let output = Command::new("bash").args(["-euc", script]).current_dir(self.path("")).output().unwrap();
-        assert!(output.status.success(), "{script}: {}", String::from_utf8_lossy(&output.stderr));
+        let printed = [output.stdout, output.stderr].concat();
+        assert!(output.status.success(), "{script}: {}", String::from_utf8_lossy(&printed));
     }
 
     /// Needs `needs::kernel()`. `flags` can have `--loop` and `--store`.
