@@ -1,0 +1,96 @@
+//! Runs erofs-compose and its peers in turn, and prints medians, ratios, peak memory and sizes as
+//! Markdown. `docs/performance.md` has the current output.
+
+mod chart;
+mod fleets;
+mod measure;
+mod reads;
+mod scale;
+mod stores;
+
+use std::path::PathBuf;
+
+use anyhow::Result;
+use clap::{CommandFactory, Parser, ValueEnum};
+use measure::{Bench, Fleet};
+
+/// Needs GNU time, GNU tar, gzip, mksquashfs and mkfs.erofs 1.8; `reads` also needs root
+#[derive(Parser)]
+#[command(bin_name = "cargo bench --")]
+struct Args {
+    /// Folders that each hold a fleet, with a tree for each image
+    fleets: Vec<PathBuf>,
+
+    /// The parts to run [default: all]
+    #[arg(long, value_delimiter = ',')]
+    only: Vec<Part>,
+
+    /// How many times each command runs
+    #[arg(long, default_value_t = 3, value_parser = clap::value_parser!(u16).range(1..))]
+    runs: u16,
+
+    /// Where outputs and generated trees go; `scale` needs 45 GiB
+    #[arg(long, default_value = env!("CARGO_TARGET_TMPDIR"))]
+    work: PathBuf,
+
+    /// Also draw the `build` part as SVG
+    #[arg(long, value_name = "FILE")]
+    chart: Option<PathBuf>,
+
+    /// Cargo passes this
+    #[arg(long, hide = true)]
+    bench: bool,
+}
+
+#[derive(Clone, Copy, PartialEq, ValueEnum)]
+enum Part {
+    /// Each fleet into an empty store, in each codec
+    Build,
+    /// The largest image, from a .tar.gz
+    Tar,
+    /// Each fleet an image at a time, at several values of min-blob-use
+    Reuse,
+    /// Adding to a small and a large store, and 200 releases
+    Store,
+    /// A million files, one 20 GiB file, and 500 images
+    Scale,
+    /// Cold reads of the largest image, mounted
+    Reads,
+}
+
+fn main() -> Result<()> {
+    let args = Args::parse();
+    let fleets: Vec<Fleet> = args.fleets.iter().map(|path| Fleet::read(path)).collect::<Result<_>>()?;
+    let images = fleets.iter().flat_map(|fleet| &fleet.images);
+    let (Some(smallest), Some(largest)) =
+        (images.clone().min_by_key(|one| one.bytes), images.max_by_key(|one| one.bytes))
+    else {
+        return Ok(Args::command().print_long_help()?);
+    };
+    let wants = |part| args.only.is_empty() || args.only.contains(&part);
+    let bench = || Bench::new(&args.work, args.runs.into());
+    if wants(Part::Build) {
+        let tables: Vec<_> =
+            fleets.iter().map(|fleet| fleets::build(&bench()?, fleet)).collect::<Result<_>>()?;
+        args.chart.iter().try_for_each(|path| std::fs::write(path, chart::svg(&tables)))?;
+    }
+    if wants(Part::Tar) {
+        fleets::tar(&bench()?, largest)?;
+    }
+    if wants(Part::Reuse) {
+        stores::reuse(&bench()?, &fleets)?;
+    }
+    if wants(Part::Store) {
+        stores::growth(&bench()?)?;
+        stores::releases(&bench()?)?;
+    }
+    if wants(Part::Scale) {
+        scale::many_files(&bench()?)?;
+        scale::many_images(&bench()?, smallest)?;
+        scale::huge_file(&bench()?)?;
+    }
+    if wants(Part::Reads) {
+        reads::run(&bench()?, largest)?;
+    }
+    Ok(())
+}

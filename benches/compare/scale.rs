@@ -1,0 +1,58 @@
+//! Inputs that are extreme in one way.
+
+use std::fs::File;
+use std::io::Write;
+
+use anyhow::Result;
+
+use crate::fleets::WARM;
+use crate::measure::{Bench, Case, Tree, image, noise};
+
+/// Each file has its own few hundred bytes and its own mtime.
+pub fn many_files(bench: &Bench) -> Result<()> {
+    for number in 0..1_000_000 {
+        let path = format!("files/{}/{}/file-{number}", number / 100_000, number / 500);
+        bench.write(&path, noise(number, 100 + number as usize % 400))?;
+    }
+    bench.write("tenth.toml", image("files", "dir", "files/0"))?;
+    bench.write("all.toml", image("files", "dir", "files"))?;
+    let cases = [Case::build("100,000 files", "tenth.toml"), Case::build("1,000,000 files", "all.toml")];
+    bench.compare("Small files", &bench.path(""), &cases).map(drop)
+}
+
+/// Each image is the base, 64 KiB of its own, and three of 40 packages of 1 MiB.
+pub fn many_images(bench: &Bench, base: &Tree) -> Result<()> {
+    (0..40).try_for_each(|package| {
+        bench.write(&format!("packages/{package}/{package}"), noise(package, 1 << 20))
+    })?;
+    let mut random = fastrand::Rng::with_seed(0);
+    let mut manifest = image("base", "dir", &base.path);
+    bench.write("one.toml", &manifest)?;
+    for number in 1..500 {
+        bench.write(&format!("own/{number}/own"), noise(100 + number, 64 << 10))?;
+        manifest += &format!("[[image]]\nname = 'i{number}'\nfrom = 'base'\n");
+        let packages =
+            random.choose_multiple(0..40, 3).into_iter().map(|package| format!("packages/{package}"));
+        for folder in packages.chain([format!("own/{number}")]) {
+            manifest += &format!("[[image.layer]]\ndir = '{folder}'\nat = '/opt'\n");
+        }
+    }
+    bench.write("all.toml", manifest)?;
+    bench.shell(WARM, &base.path)?;
+    let limited = r#"prlimit --nofile=1024 "$EC" build -q --store out all.toml"#;
+    let cases = [
+        Case::build(&base.name, "one.toml"),
+        Case::fresh("500 images on it, 1,024 open files at most", limited),
+    ];
+    bench.compare("Many images", &base.path, &cases).map(drop)
+}
+
+pub fn huge_file(bench: &Bench) -> Result<()> {
+    bench.write("huge/data", "")?;
+    let mut file = File::create(bench.path("huge/data"))?;
+    (0..20 << 10).try_for_each(|piece| file.write_all(&noise(piece, 1 << 20)))?;
+    bench.write("huge.toml", image("huge", "dir", "huge"))?;
+    bench
+        .compare("One large file", &bench.path(""), &[Case::build("20 GiB of unique data", "huge.toml")])
+        .map(drop)
+}
