@@ -1,4 +1,4 @@
-//! The system calls that `rustix` lacks: those of loop devices.
+//! The system calls that `rustix` lacks: those of loop devices, and `listxattrat`.
 
 #![allow(unsafe_code)]
 
@@ -75,4 +75,17 @@ pub fn loop_info(device: &File) -> io::Result<LoopInfo> {
 
 fn checked(result: libc::c_int) -> io::Result<u32> {
     u32::try_from(result).map_err(|_| io::Error::last_os_error())
+}
+
+/// Whether the entry `name` of an open folder has extended attributes, without the walk of a whole
+/// path that `llistxattr` makes. `None` if the kernel cannot say; it can since Linux 6.13.
+pub(crate) fn has_xattrs(folder: std::os::fd::BorrowedFd<'_>, name: &std::ffi::CStr) -> Option<bool> {
+    /// The number of `listxattrat` on all architectures but MIPS, where this one is unused.
+    const LISTXATTRAT: libc::c_long = 465;
+    let (list, size) = (std::ptr::null_mut::<libc::c_char>(), 0usize);
+    // SAFETY: `name` ends in a NUL and outlives the call, and with a size of 0 nothing is written.
+    let len = unsafe {
+        libc::syscall(LISTXATTRAT, folder.as_raw_fd(), name.as_ptr(), libc::AT_SYMLINK_NOFOLLOW, list, size)
+    };
+    (len >= 0).then_some(len > 0)
 }

@@ -1,15 +1,19 @@
 //! A build's distinct chunks, each known by a small number.
+//!
+//! Numbers are given out in order of arrival, so a file's chunks are neighbours in every table that
+//! is kept by number, and the passes over them seldom miss the processor's cache.
 
 use std::ops::{Index, IndexMut};
-use std::sync::Mutex;
+use std::sync::{Mutex, MutexGuard};
 
 use hashbrown::HashTable;
 use hashbrown::hash_table::Entry;
 
 use super::{ChunkHash, Shape};
-use crate::sync::lock;
+use crate::sync::{into_inner, lock};
 
-const SHARDS: usize = 64;
+/// How many chunks a page of the table holds. Pages let it grow without being copied.
+const PAGE: usize = 1 << 14;
 
 /// The number depends on how threads ran, so nothing that is written may depend on its value.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
@@ -26,10 +30,6 @@ impl ChunkId {
     pub fn from_bits(bits: u32) -> Self {
         Self(bits)
     }
-
-    fn split(self) -> (usize, usize) {
-        (self.0 as usize % SHARDS, self.0 as usize / SHARDS)
-    }
 }
 
 /// The ids have run out.
@@ -38,74 +38,98 @@ impl ChunkId {
 pub struct TooManyChunks;
 
 #[derive(Default)]
-struct Shard {
-    chunks: Vec<(ChunkHash, Shape)>,
-    lookup: HashTable<u32>,
+struct Table {
+    chunks: Chunks,
+    /// Each id, with enough of its hash to move it when the table grows.
+    lookup: HashTable<(u32, u32)>,
 }
 
-/// Gives out ids, to many threads at once.
-pub(crate) struct Interner {
-    shards: [Mutex<Shard>; SHARDS],
+/// Gives out ids, to many threads.
+#[derive(Default)]
+pub(crate) struct Interner(Mutex<Table>);
+
+/// One thread's turn at an [`Interner`]. Hash first, then take a turn for a whole buffer.
+pub(crate) struct Turn<'a> {
+    table: MutexGuard<'a, Table>,
+    /// The id after the last one. In a copy of a known file it is the right one, with no search.
+    guess: u32,
 }
 
 impl Interner {
     pub fn new() -> Self {
-        Self { shards: std::array::from_fn(|_| Mutex::default()) }
+        Self::default()
+    }
+
+    pub fn turn(&self) -> Turn<'_> {
+        Turn { table: lock(&self.0), guess: 0 }
     }
 
     pub fn intern(&self, hash: ChunkHash, shape: Shape) -> Result<ChunkId, TooManyChunks> {
-        let number = usize::from(hash.0[8]) % SHARDS;
-        let Shard { chunks, lookup } = &mut *lock(&self.shards[number]);
-        let hash_at = |&place: &u32| chunks[place as usize].0;
-        let place = match lookup.entry(
-            hash.prefix(),
-            |place| hash_at(place) == hash,
-            |place| hash_at(place).prefix(),
-        ) {
-            Entry::Occupied(known) => *known.get(),
-            Entry::Vacant(free) => {
-                let place = u32::try_from(chunks.len())
-                    .ok()
-                    .filter(|&place| place < ChunkId::LIMIT / SHARDS as u32)
-                    .ok_or(TooManyChunks)?;
-                free.insert(place);
-                chunks.push((hash, shape));
-                place
-            }
-        };
-        Ok(ChunkId(place * SHARDS as u32 + number as u32))
+        self.turn().intern(hash, shape)
     }
 
     pub fn get(&self, id: ChunkId) -> (ChunkHash, Shape) {
-        let (shard, place) = id.split();
-        lock(&self.shards[shard]).chunks[place]
+        *lock(&self.0).chunks.get(id.0)
     }
 
-    /// Takes the chunks out, for reading without locks, and frees the lookup tables.
-    pub fn freeze(&mut self) -> Chunks {
-        Chunks { shards: std::array::from_fn(|shard| std::mem::take(&mut *lock(&self.shards[shard])).chunks) }
+    /// Frees the lookup table, and gives the chunks for reading without a lock.
+    pub fn freeze(self) -> Chunks {
+        into_inner(self.0).chunks
+    }
+}
+
+impl Turn<'_> {
+    pub fn intern(&mut self, hash: ChunkHash, shape: Shape) -> Result<ChunkId, TooManyChunks> {
+        let Table { chunks, lookup } = &mut *self.table;
+        let mut id = self.guess;
+        if id >= chunks.len || chunks.get(id).0 != hash {
+            let bits = hash.prefix() as u32;
+            let spread = |bits: u32| u64::from(bits) << 32 | u64::from(bits);
+            let is_same = |known: &(u32, u32)| known.1 == bits && chunks.get(known.0).0 == hash;
+            id = match lookup.entry(spread(bits), is_same, |known| spread(known.1)) {
+                Entry::Occupied(known) => known.get().0,
+                Entry::Vacant(free) => free.insert((chunks.push(hash, shape)?, bits)).get().0,
+            };
+        }
+        self.guess = id + 1;
+        Ok(ChunkId(id))
     }
 }
 
 /// What an [`Interner`] gathered.
+#[derive(Default)]
 pub(crate) struct Chunks {
-    shards: [Vec<(ChunkHash, Shape)>; SHARDS],
+    pages: Vec<Vec<(ChunkHash, Shape)>>,
+    len: u32,
 }
 
 impl Chunks {
+    fn push(&mut self, hash: ChunkHash, shape: Shape) -> Result<u32, TooManyChunks> {
+        if self.len == ChunkId::LIMIT {
+            return Err(TooManyChunks);
+        }
+        let page = self.len as usize / PAGE;
+        self.pages.resize_with(page + 1, || Vec::with_capacity(PAGE));
+        self.pages[page].push((hash, shape));
+        self.len += 1;
+        Ok(self.len - 1)
+    }
+
+    fn get(&self, id: u32) -> &(ChunkHash, Shape) {
+        &self.pages[id as usize / PAGE][id as usize % PAGE]
+    }
+
     pub fn hash(&self, id: ChunkId) -> &ChunkHash {
-        let (shard, place) = id.split();
-        &self.shards[shard][place].0
+        &self.get(id.0).0
     }
 
     pub fn shape(&self, id: ChunkId) -> Shape {
-        let (shard, place) = id.split();
-        self.shards[shard][place].1
+        self.get(id.0).1
     }
 
     /// A table with `value` for every chunk.
     pub fn map<T: Clone>(&self, value: T) -> ChunkMap<T> {
-        ChunkMap(vec![value; self.shards.iter().map(Vec::len).max().unwrap_or(0) * SHARDS])
+        ChunkMap(vec![value; self.len as usize])
     }
 }
 

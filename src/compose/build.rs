@@ -128,7 +128,7 @@ impl Build<'_> {
     /// the cache; it then adds them to `must_read`, for the next attempt.
     fn attempt(&self, must_read: &mut HashSet<blake3::Hash>) -> Result<Option<Vec<StoredImage>>, Error> {
         let Self { manifest, options, staging, observer, ref settings, .. } = *self;
-        let mut interner = Interner::new();
+        let interner = Interner::new();
         let loader =
             Loader { manifest, options, settings, staging, interner: &interner, must_read, observer };
         let (sources, caches) = loader.load(self.selected)?;
@@ -158,6 +158,7 @@ impl Build<'_> {
         }
         if changed.is_empty() {
             save_caches();
+            drop_later((files, images, chunks, caches));
             return Ok(Some(done));
         }
 
@@ -177,6 +178,7 @@ impl Build<'_> {
             return Ok(None);
         }
         done.extend(work.stage(placement, devices, (staging, false), observer, save_caches)?);
+        drop_later((files, images, chunks, caches));
         Ok(Some(done))
     }
 
@@ -192,4 +194,9 @@ impl Build<'_> {
             old.description == image.description && self.staging.store().require_sound(old).is_ok()
         })
     }
+}
+
+/// Freeing a fleet's trees takes long enough that the commit should not wait for it.
+fn drop_later(garbage: impl Send + 'static) {
+    rayon::spawn(|| drop(garbage));
 }

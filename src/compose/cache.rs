@@ -14,6 +14,9 @@ use crate::source::{FileRef, Origin, SourceFile, Stamp};
 use crate::tree::{Action, Attributes, Change, Children, DeviceNumber, Kind, Layer, Node, Timestamp, Xattr};
 use crate::varint::{Get, Put, malformed};
 
+/// A piece of a recipe: a shape and a hash, or zero and the length of a hole.
+const RECORD: usize = 36;
+
 /// Names a source's cache file. Another release may read a source differently, so it starts afresh.
 pub(super) fn key(source: &str, settings: &Settings) -> blake3::Hash {
     let Settings { compression, block_size, chunk_size, cluster_size, .. } = settings;
@@ -61,8 +64,7 @@ pub(super) fn read_files(input: &mut impl Read, files: &[FileRef], interner: &In
 fn write_recipe(out: &mut impl Write, recipe: &Recipe, chunks: &Chunks) -> io::Result<()> {
     out.put_len(recipe.pieces().len())?;
     recipe.pieces().try_for_each(|piece| {
-        // A shape and a hash, or zero and the length of a hole.
-        let mut record = [0; 36];
+        let mut record = [0; RECORD];
         match piece {
             Piece::Chunk(id) => {
                 record[..4].copy_from_slice(&chunks.shape(id).to_bits().to_le_bytes());
@@ -77,18 +79,25 @@ fn write_recipe(out: &mut impl Write, recipe: &Recipe, chunks: &Chunks) -> io::R
 /// Without an interner, only skips it.
 fn read_recipe(input: &mut impl Read, interner: Option<&Interner>) -> io::Result<Recipe> {
     let mut recipe = RecipeBuilder::default();
-    for _ in 0..input.get_number::<u64>()? {
-        let record: [u8; 36] = input.get_array()?;
-        let (Some(interner), mut fields) = (interner, &record[..]) else { continue };
-        recipe.push(match u32::from_le_bytes(fields.get_array()?) {
-            0 => Piece::Hole(u32::from_le_bytes(fields.get_array()?)),
-            bits => {
-                let shape = Shape::from_bits(bits).ok_or_else(malformed)?;
-                Piece::Chunk(
-                    interner.intern(ChunkHash(fields.get_array()?), shape).map_err(io::Error::other)?,
-                )
-            }
-        });
+    let mut left: usize = input.get_number()?;
+    let mut records = vec![[0; RECORD]; left.min(512)];
+    while left > 0 {
+        let records = &mut records[..left.min(512)];
+        input.read_exact(records.as_flattened_mut())?;
+        left -= records.len();
+        let Some(mut turn) = interner.map(Interner::turn) else { continue };
+        for record in records {
+            let mut fields = &record[..];
+            recipe.push(match u32::from_le_bytes(fields.get_array()?) {
+                0 => Piece::Hole(u32::from_le_bytes(fields.get_array()?)),
+                bits => {
+                    let shape = Shape::from_bits(bits).ok_or_else(malformed)?;
+                    Piece::Chunk(
+                        turn.intern(ChunkHash(fields.get_array()?), shape).map_err(io::Error::other)?,
+                    )
+                }
+            });
+        }
     }
     Ok(recipe.finish())
 }

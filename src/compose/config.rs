@@ -39,10 +39,6 @@ pub(super) fn complete(config: &mut Config, plan: &ConfigPlan, platform: Option<
 }
 
 fn override_runtime(runtime: &mut Map<String, Value>, plan: &ConfigPlan) {
-    if plan.entrypoint.is_some() {
-        // As in a Dockerfile: the old arguments were meant for the old program.
-        runtime.remove("Cmd");
-    }
     let lists = [("Entrypoint", &plan.entrypoint), ("Cmd", &plan.cmd)];
     runtime.extend(lists.into_iter().filter_map(|(key, value)| Some((key.into(), json!(value.as_ref()?)))));
     let texts = [("User", &plan.user), ("WorkingDir", &plan.working_dir), ("StopSignal", &plan.stop_signal)];

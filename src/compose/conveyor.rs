@@ -29,6 +29,9 @@ pub(super) trait Stages: Sync {
     fn finish(&self, lane: &mut Self::Lane, decided: Self::Decided) -> Result<(), Self::Error>;
 }
 
+/// A lane's own state, which is `None` while a thread has it, and its queue.
+type Lane<S> = (Option<<S as Stages>::Lane>, VecDeque<<S as Stages>::Decided>);
+
 struct State<S: Stages> {
     judge: S::Judge,
     /// How many items each stage has taken or done.
@@ -36,8 +39,7 @@ struct State<S: Stages> {
     decided: usize,
     finished: usize,
     made: BTreeMap<usize, S::Made>,
-    /// A lane's own state is `None` while a thread has it.
-    lanes: Vec<(Option<S::Lane>, VecDeque<S::Decided>)>,
+    lanes: Vec<Lane<S>>,
     error: Option<S::Error>,
     has_panicked: bool,
 }

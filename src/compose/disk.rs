@@ -19,6 +19,8 @@ use crate::scratch::Scratch;
 use crate::sync::{into_inner, lock};
 
 const THREADS: usize = 8;
+/// While the disk works through this many buffers, the build gets on with its primaries.
+const QUEUE: usize = 16;
 const BUFFER: usize = 2 << 20;
 /// Direct I/O wants addresses, offsets and lengths in multiples of this.
 const ALIGNMENT: usize = 4096;
@@ -74,7 +76,7 @@ pub(super) fn with_disk<T, E: From<IoError>>(
     work: impl FnOnce(&Disk<'_>) -> Result<T, E>,
 ) -> Result<T, E> {
     let shared = Shared::default();
-    let (queue, writes) = sync_channel(THREADS);
+    let (queue, writes) = sync_channel(QUEUE);
     let writes = Mutex::new(writes);
     let result = std::thread::scope(|scope| {
         for _ in 0..THREADS {

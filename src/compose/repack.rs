@@ -128,7 +128,7 @@ fn stage(
     let drafts: Vec<Draft> = drafts.collect::<Result<_, Error>>()?;
     drop(known);
 
-    let (kept, mut interner) = (Kept::by(&drafts), Interner::new());
+    let (kept, interner) = (Kept::by(&drafts), Interner::new());
     hash_files(kept.files.iter().map(|file| &**file), settings, &interner, observer)?;
     let chunks = interner.freeze();
     let (files, images) = kept.describe(drafts, &chunks);

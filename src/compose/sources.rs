@@ -197,7 +197,7 @@ impl<'a> Loader<'a> {
             }
             OciLocation::Registry(reference) => {
                 let (options, observer) = (&self.options.registry, self.observer);
-                let parsed = reference.parse().map_err(crate::registry::Error::from)?;
+                let parsed = reference.parse()?;
                 let (blobs, manifest) =
                     crate::registry::download_image(self.staging, &parsed, platform, options, observer)?;
                 source::oci::open_manifest(&blobs, &manifest, &format!("docker://{reference}"))?

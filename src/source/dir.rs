@@ -1,7 +1,7 @@
 //! A folder of the host as a layer. The walk is parallel, and reads no file.
 
-use std::ffi::OsStr;
-use std::os::fd::OwnedFd;
+use std::ffi::{CString, OsStr};
+use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -19,7 +19,7 @@ use super::stamp::{Stamp, file_type, identity, is_settled, stat_followed};
 use crate::error::{IoContext, IoError};
 use crate::tree::{
     Action, Attributes, Change, Children, DeviceNumber, Excludes, Kind, Layer, MAX_DEPTH, MAX_ENTRIES,
-    MAX_FILE_SIZE, Node, Timestamp, path::join,
+    MAX_FILE_SIZE, Node, Timestamp, Xattrs, path::join,
 };
 
 /// How many names of one directory a thread takes at a time.
@@ -46,19 +46,16 @@ type Found = (Change<FileRef>, Option<(u64, u64)>);
 impl DirSource<'_> {
     pub fn read_layer(&self, warn: &mut dyn FnMut(String)) -> Result<Layer<FileRef>, Error> {
         let store = identity(&stat_followed(self.store).at("read", self.store)?);
-        let walker = Walker {
-            source: self,
-            store,
-            xattrs: XattrReader::new(self.keep_selinux),
-            started: SystemTime::now(),
-        };
+        let walker = self.walker(store);
         let root = self.root.canonicalize().at("read", self.root)?;
         let stat = stat_followed(&root).at("read", self.root)?;
         if identity(&stat) == store {
             return Err(Error::IsStore(root));
         }
-        let node =
-            Node { attributes: walker.attributes(&root, &stat), kind: Kind::Directory(Children::new()) };
+        let node = Node {
+            attributes: attributes(&stat, walker.xattrs.read(&root)),
+            kind: Kind::Directory(Children::new()),
+        };
         let mut changes = vec![Change { path: Box::default(), action: Action::Put(Arc::new(node)) }];
 
         // Level by level: parents come first, and depth costs no stack.
@@ -89,14 +86,18 @@ impl DirSource<'_> {
         Ok(Layer { changes })
     }
 
-    /// The one regular file that `root` is, or is a link to.
-    pub fn read_file(&self, warn: &mut dyn FnMut(String)) -> Result<Node<FileRef>, Error> {
-        let walker = Walker {
+    fn walker(&self, store: (u64, u64)) -> Walker<'_> {
+        Walker {
             source: self,
-            store: (0, 0),
+            store,
             xattrs: XattrReader::new(self.keep_selinux),
             started: SystemTime::now(),
-        };
+        }
+    }
+
+    /// The one regular file that `root` is, or is a link to.
+    pub fn read_file(&self, warn: &mut dyn FnMut(String)) -> Result<Node<FileRef>, Error> {
+        let walker = self.walker((0, 0));
         let path = self.root.canonicalize().at("read", self.root)?;
         let stat = stat_followed(&path).at("read", self.root)?;
         let (Some(folder), Some(name), FileType::RegularFile) =
@@ -106,7 +107,7 @@ impl DirSource<'_> {
                 IoError::new("read", self.root, std::io::Error::other("it is not a regular file")).into()
             );
         };
-        let node = walker.node(&Arc::new(folder.to_owned()), name, &stat)?;
+        let node = walker.node(&Arc::new(folder.to_owned()), name, &stat, walker.xattrs.read(&path))?;
         walker.xattrs.into_warnings().for_each(warn);
         Ok(node)
     }
@@ -117,10 +118,10 @@ impl Walker<'_> {
         let folder = Arc::new(self.source.root.join(OsStr::from_bytes(relative)));
         let (open, mut names) = read_names(&folder).at("list", &**folder)?;
         names.sort_unstable();
-        let entry = |name: &Vec<u8>| -> Result<Option<Found>, Error> {
-            let (path, name) = (join(relative, name), OsStr::from_bytes(name));
+        let entry = |c_name: &CString| -> Result<Option<Found>, Error> {
+            let (path, name) = (join(relative, c_name.to_bytes()), OsStr::from_bytes(c_name.to_bytes()));
             let stat =
-                match rustix::fs::statx(&open, name, AtFlags::SYMLINK_NOFOLLOW, StatxFlags::BASIC_STATS) {
+                match rustix::fs::statx(&open, c_name, AtFlags::SYMLINK_NOFOLLOW, StatxFlags::BASIC_STATS) {
                     Ok(stat) => stat,
                     Err(_) if self.source.exclude.matches(&path, false) => return Ok(None),
                     Err(Errno::NOENT) => return Err(Error::Changed(folder.join(name))),
@@ -130,7 +131,11 @@ impl Walker<'_> {
             if identity(&stat) == self.store || self.source.exclude.matches(&path, is_directory) {
                 return Ok(None);
             }
-            let action = Action::Put(Arc::new(self.node(&folder, name, &stat)?));
+            let xattrs = match crate::sys::has_xattrs(open.as_fd(), c_name) {
+                Some(false) => Xattrs::default(),
+                _ => self.xattrs.read(&folder.join(name)),
+            };
+            let action = Action::Put(Arc::new(self.node(&folder, name, &stat, xattrs)?));
             Ok(Some((
                 Change { path: path.into(), action },
                 (!is_directory && stat.stx_nlink > 1).then(|| identity(&stat)),
@@ -144,11 +149,19 @@ impl Walker<'_> {
         entries.into_iter().filter_map(Result::transpose).collect()
     }
 
-    fn node(&self, folder: &Arc<PathBuf>, name: &OsStr, stat: &Statx) -> Result<Node<FileRef>, Error> {
-        let path = folder.join(name);
+    fn node(
+        &self,
+        folder: &Arc<PathBuf>,
+        name: &OsStr,
+        stat: &Statx,
+        xattrs: Xattrs,
+    ) -> Result<Node<FileRef>, Error> {
+        let path = || folder.join(name);
         let device = DeviceNumber { major: stat.stx_rdev_major, minor: stat.stx_rdev_minor };
         let kind = match file_type(stat) {
-            FileType::RegularFile if stat.stx_size > MAX_FILE_SIZE => return Err(Error::FileTooLarge(path)),
+            FileType::RegularFile if stat.stx_size > MAX_FILE_SIZE => {
+                return Err(Error::FileTooLarge(path()));
+            }
             FileType::RegularFile => {
                 let file = DiskFile {
                     folder: Arc::clone(folder),
@@ -161,36 +174,36 @@ impl Walker<'_> {
             }
             FileType::Directory => Kind::Directory(Children::new()),
             FileType::Symlink => {
-                Kind::Symlink(path.read_link().at("read", &path)?.as_os_str().as_bytes().into())
+                Kind::Symlink(path().read_link().at("read", path())?.as_os_str().as_bytes().into())
             }
             FileType::CharacterDevice => Kind::CharDevice(device),
             FileType::BlockDevice => Kind::BlockDevice(device),
             FileType::Fifo => Kind::Fifo,
             FileType::Socket => Kind::Socket,
-            FileType::Unknown => return Err(IoError::new("read", path, Errno::NOTSUP).into()),
+            FileType::Unknown => return Err(IoError::new("read", path(), Errno::NOTSUP).into()),
         };
-        Ok(Node { attributes: self.attributes(&path, stat), kind })
-    }
-
-    fn attributes(&self, path: &Path, stat: &Statx) -> Attributes {
-        Attributes {
-            permissions: stat.stx_mode & 0o7777,
-            uid: stat.stx_uid,
-            gid: stat.stx_gid,
-            mtime: Timestamp { seconds: stat.stx_mtime.tv_sec, nanoseconds: stat.stx_mtime.tv_nsec },
-            xattrs: self.xattrs.read(path),
-        }
+        Ok(Node { attributes: attributes(stat, xattrs), kind })
     }
 }
 
-fn read_names(folder: &Path) -> Result<(OwnedFd, Vec<Vec<u8>>), Errno> {
+fn attributes(stat: &Statx, xattrs: Xattrs) -> Attributes {
+    Attributes {
+        permissions: stat.stx_mode & 0o7777,
+        uid: stat.stx_uid,
+        gid: stat.stx_gid,
+        mtime: Timestamp { seconds: stat.stx_mtime.tv_sec, nanoseconds: stat.stx_mtime.tv_nsec },
+        xattrs,
+    }
+}
+
+fn read_names(folder: &Path) -> Result<(OwnedFd, Vec<CString>), Errno> {
     let open = rustix::fs::open(folder, OFlags::RDONLY | OFlags::DIRECTORY | OFlags::CLOEXEC, Mode::empty())?;
     let mut buffer = Vec::with_capacity(32 << 10);
     let mut entries = RawDir::new(&open, buffer.spare_capacity_mut());
     let mut names = Vec::new();
     while let Some(entry) = entries.next() {
-        let name = entry?.file_name().to_bytes().to_vec();
-        if !matches!(&name[..], b"." | b"..") {
+        let name = entry?.file_name().to_owned();
+        if !matches!(name.to_bytes(), b"." | b"..") {
             names.push(name);
         }
     }

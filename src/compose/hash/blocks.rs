@@ -108,15 +108,13 @@ impl Hasher<'_> {
     fn pieces(&self, data: &[u8]) -> Result<Vec<Piece>, Error> {
         let block_size = self.settings.block_size as usize;
         let shape = Shape::new(Form::Blocks, block_size);
-        let mut pieces = Vec::with_capacity(data.len() / block_size);
-        for (block, hash) in data.chunks(block_size).zip(hash_blocks(data, block_size)) {
-            pieces.push(if is_zero(block) {
-                Piece::Hole(1)
-            } else {
-                Piece::Chunk(self.interner.intern(hash, shape)?)
-            });
-        }
-        Ok(pieces)
+        let hashes = hash_blocks(data, block_size);
+        let is_hole: Vec<bool> = data.chunks(block_size).map(is_zero).collect();
+        let mut turn = self.interner.turn();
+        let piece = |(hash, is_hole)| {
+            Ok(if is_hole { Piece::Hole(1) } else { Piece::Chunk(turn.intern(hash, shape)?) })
+        };
+        hashes.into_iter().zip(is_hole).map(piece).collect()
     }
 
     fn finish(&self, file: &SourceFile, recipe: RecipeBuilder) -> Result<(), Error> {
