@@ -14,7 +14,12 @@ use crate::oci::Digest;
 pub fn file(path: &Path, devices: &[impl AsRef<Path>]) -> Result<VerifiedImage, Error> {
     let name = path.display().to_string();
     let image = match Image::open(path, devices) {
-        Err(error) if matches!(error.kind(), ErrorKind::Corrupt(_) | ErrorKind::DeviceSize { .. }) => {
+        Err(error)
+            if matches!(
+                error.kind(),
+                ErrorKind::Corrupt(_) | ErrorKind::DeviceSize { .. } | ErrorKind::DeviceOrder { .. }
+            ) =>
+        {
             return Ok(VerifiedImage::unreadable(name, &error));
         }
         other => other?,

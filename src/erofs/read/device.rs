@@ -10,6 +10,7 @@ use std::sync::Arc;
 use super::cache::Cache;
 use super::decode::Encoded;
 use crate::error::{IoContext, IoError};
+use crate::oci::{Digest, Sha256};
 
 const OPEN_FILES: usize = 128;
 const METADATA_BYTES: usize = 16 << 20;
@@ -106,6 +107,18 @@ impl Device {
             is_regular_file: true,
             backing: Backing::Memory(bytes),
         }
+    }
+
+    /// Of the first `len` bytes.
+    pub fn digest(&self, len: u64) -> Result<Digest, IoError> {
+        const PIECE: u64 = 256 << 10;
+        let (mut sha, mut buffer) = (Sha256::default(), Vec::new());
+        while sha.size() < len {
+            buffer.resize((len - sha.size()).min(PIECE) as usize, 0);
+            self.read_exact_at(&mut buffer, sha.size())?;
+            sha.update(&buffer);
+        }
+        Ok(sha.digest())
     }
 
     pub fn read_exact_at(&self, buffer: &mut [u8], offset: u64) -> Result<(), IoError> {

@@ -49,7 +49,7 @@ pub enum ErrorKind {
     },
     /// A device is not the size that the image records.
     #[error(
-        "{} has {actual} bytes where the image expects {expected}; it is cut short or is the wrong file",
+        "{} has {actual} bytes where the image expects {expected}; it is cut short or is the wrong file, or the devices are out of order",
         path.display()
     )]
     DeviceSize {
@@ -59,6 +59,14 @@ pub enum ErrorKind {
         expected: u64,
         /// The real size in bytes.
         actual: u64,
+    },
+    /// A device was given in another's place.
+    #[error("{} is device {number}, but was given in another place; give the devices in table order", path.display())]
+    DeviceOrder {
+        /// The device.
+        path: PathBuf,
+        /// Where it belongs, counted from 1.
+        number: usize,
     },
     /// Data is on the device with this number, counted from 1, which was not opened.
     #[error("the data is on device {0}, which is not available")]

@@ -41,7 +41,8 @@ pub struct Image {
 
 impl Image {
     /// Opens an image and its extra devices, given in the order of its device table. Each can be a
-    /// file or a block device. The checksum and the number and sizes of the devices are checked.
+    /// file or a block device. The checksum and the number and sizes of the devices are checked, and
+    /// so is their order if the table gives their digests.
     pub fn open(path: impl AsRef<Path>, devices: &[impl AsRef<Path>]) -> Result<Self> {
         Self::open_files(path.as_ref(), devices, None)
     }
@@ -97,7 +98,34 @@ impl Image {
             // Other devices can be longer than their data: partitions, or tars with their padding.
             self.check_size(device, slot.blocks, device.is_regular_file && slot.has_digest_tag())?;
         }
+        self.check_device_order()?;
         Ok(self)
+    }
+
+    /// Devices of one size pass every other check in any order, and then give wrong bytes. Only those
+    /// are read, and not even those if their file names are their tags, as in a store.
+    fn check_device_order(&self) -> Result<()> {
+        let tagged = || self.slots().iter().zip(&self.devices).filter(|(slot, _)| slot.has_digest_tag());
+        for (slot, device) in tagged() {
+            if device.path.file_name().is_some_and(|name| name.as_encoded_bytes() == slot.tag) {
+                continue;
+            }
+            let rivals = || {
+                let others = self.slots().iter().enumerate();
+                others.filter(|(_, other)| other.blocks == slot.blocks && other.tag != slot.tag)
+            };
+            if rivals().next().is_none() {
+                continue;
+            }
+            let digest = device.digest(self.bytes_in(slot.blocks));
+            let hex = digest.map_err(|cause| self.error(ErrorKind::Io(cause)))?.hex();
+            if let Some((place, _)) = rivals().find(|(_, other)| other.tag == hex.as_bytes()) {
+                return Err(
+                    self.error(ErrorKind::DeviceOrder { path: device.path.clone(), number: place + 1 })
+                );
+            }
+        }
+        Ok(())
     }
 
     fn check_size(&self, device: &Device, blocks: u32, exact: bool) -> Result<()> {
