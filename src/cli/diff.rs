@@ -3,7 +3,7 @@ use serde_json::json;
 
 use super::context::{Context, Format, print_json};
 use super::text::{count, escape, json_path, size};
-use super::{Outcome, Result};
+use super::{Result, verdict};
 
 /// Show the paths that differ between two images, and what going from A to B downloads
 #[derive(clap::Args)]
@@ -33,13 +33,13 @@ pub fn run(args: Args, context: &Context) -> Result {
     let missing: Vec<_> = new.layers().filter(|&blob| !old.layers().any(|own| own == blob)).collect();
     let download: u64 = missing.iter().map(|blob| blob.size).sum();
 
-    if args.format.json {
+    let printed = if args.format.json {
         let describe = |difference: &Difference| {
             let (_, change, aspects) = describe(difference);
             json!({ "path": json_path(&difference.path), "change": change, "aspects": aspects })
         };
         let changes: Vec<_> = differences.iter().map(describe).collect();
-        print_json(&json!({ "changes": changes, "download": download, "blobs": missing }))?;
+        print_json(&json!({ "changes": changes, "download": download, "blobs": missing }))
     } else {
         context.confirm(|out| {
             for difference in &differences {
@@ -55,9 +55,9 @@ pub fn run(args: Args, context: &Context) -> Result {
                 "{paths}. Going from {a} to {b} downloads {} as stored, in {blobs}.",
                 size(download)
             )
-        })?;
-    }
-    Ok(if differences.is_empty() { Outcome::Done } else { Outcome::Found })
+        })
+    };
+    verdict(!differences.is_empty(), printed)
 }
 
 fn describe(difference: &Difference) -> (char, &'static str, Vec<String>) {

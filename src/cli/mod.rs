@@ -140,6 +140,14 @@ fn run(command: Command, context: &Context) -> Result {
     }
 }
 
+/// The outcome of a check whose result was `printed`. A reader that leaves early does not change it.
+fn verdict(has_found: bool, printed: Result) -> Result {
+    match printed {
+        Err(error) if !is_closed_pipe(&error) => Err(error),
+        _ => Ok(if has_found { Outcome::Found } else { Outcome::Done }),
+    }
+}
+
 fn is_closed_pipe(error: &anyhow::Error) -> bool {
     let cause = match error.downcast_ref() {
         Some(erofs_compose::export::Error::Write(cause)) => Some(cause),

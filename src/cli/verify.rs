@@ -8,7 +8,7 @@ use serde_json::{Value, json};
 use super::context::{Context, Format, print, print_json};
 use super::target::{Devices, is_file};
 use super::text::{count, escape, json_path};
-use super::{Outcome, Result};
+use super::{Outcome, Result, verdict};
 
 /// How many of an image's damaged files are listed without `--json`.
 const FILES_SHOWN: usize = 100;
@@ -51,14 +51,16 @@ pub fn run(args: Args, context: &Context) -> Result {
     }
 
     let is_sound = images.iter().all(VerifiedImage::is_sound);
-    if args.format.json {
+    let printed = if args.format.json {
         print_json(
             &json!({ "ok": is_sound, "images": images.iter().map(to_json).collect::<Vec<_>>(), "bad_blobs": bad_blobs }),
-        )?;
-    } else if !(is_sound && context.quiet) {
-        print(|out| describe(out, &images, &bad_blobs))?;
-    }
-    Ok(if is_sound { Outcome::Done } else { Outcome::Found })
+        )
+    } else if is_sound && context.quiet {
+        Ok(Outcome::Done)
+    } else {
+        print(|out| describe(out, &images, &bad_blobs))
+    };
+    verdict(!is_sound, printed)
 }
 
 fn describe(out: &mut dyn Write, images: &[VerifiedImage], bad_blobs: &[BadBlob]) -> io::Result<()> {
