@@ -1,12 +1,12 @@
 //! `index.json`: which images the store has.
 
-use std::fs::File;
-use std::io::Read;
+use std::fs::{self, File};
+use std::io::{ErrorKind, Read};
 use std::path::Path;
 
 use serde::de::DeserializeOwned;
 
-use super::{Blob, Error, Store, StoredImage, staging};
+use super::{Blob, Error, Store, StoredImage, cache, index, staging};
 use crate::error::IoContext;
 use crate::oci::{self, Descriptor, Digest, ImageManifest, Index, MAX_JSON_SIZE, REF_NAME};
 use crate::progress::Observer;
@@ -37,6 +37,7 @@ pub struct Unreadable {
     pub digest: Digest,
     /// What is wrong.
     pub error: Error,
+    pub(crate) size: u64,
 }
 
 impl Catalog {
@@ -60,7 +61,12 @@ impl Store {
                 Ok(image) => catalog.images.push(image),
                 Err(Error::Foreign(_)) => catalog.foreign.push(descriptor),
                 Err(error @ Error::NewerFormat { .. }) => return Err(error),
-                Err(error) => catalog.unreadable.push(Unreadable { name, digest: descriptor.digest, error }),
+                Err(error) => catalog.unreadable.push(Unreadable {
+                    name,
+                    digest: descriptor.digest,
+                    error,
+                    size: descriptor.size,
+                }),
             }
         }
         catalog.images.sort_by(|a, b| a.name.cmp(&b.name));
@@ -77,11 +83,25 @@ impl Store {
         let _lock = self.lock(observer)?;
         // A later release may keep things elsewhere that have to go with its images.
         self.catalog()?;
-        self.edit_index(&Scratch::new_in(&self.root)?, observer, |index| {
-            names.iter().try_for_each(|name| find(index, name.as_ref()).map(drop))?;
-            index.manifests.retain(|entry| !names.iter().any(|name| name.as_ref() == name_of(entry)));
-            Ok(())
-        })
+        let attempt = || {
+            self.edit_index(&Scratch::new_in(&self.root)?, observer, |index| {
+                names.iter().try_for_each(|name| find(index, name.as_ref()).map(drop))?;
+                index.manifests.retain(|entry| !names.iter().any(|name| name.as_ref() == name_of(entry)));
+                Ok(())
+            })
+        };
+        match attempt() {
+            // This is how a full disk is emptied, so the caches make room for the new index.json.
+            Err(Error::Io(error))
+                if matches!(error.kind(), ErrorKind::StorageFull | ErrorKind::QuotaExceeded) =>
+            {
+                for name in [cache::FOLDER, index::FOLDER] {
+                    let _ = fs::remove_dir_all(self.cache_folder(name));
+                }
+                attempt()
+            }
+            other => other,
+        }
     }
 
     /// The image's OCI configuration.
@@ -126,10 +146,11 @@ impl Store {
         let mut after = before.clone();
         edit(&mut after)?;
         after.manifests.sort_by_cached_key(name_of);
-        if after != before {
-            staging::replace(scratch, &self.catalog_path(), &oci::to_json(&after))?;
+        if after == before {
+            // The command that wrote it may have died before it synced the folder.
+            return Ok(staging::sync_path(&self.root)?);
         }
-        Ok(())
+        Ok(staging::replace(scratch, &self.catalog_path(), &oci::to_json(&after))?)
     }
 }
 

@@ -54,14 +54,15 @@ pub fn store(
     }
 
     let named = catalog.images.iter().filter(|image| is_named(&image.name));
-    let states = store.check_blobs(named.flat_map(StoredImage::blobs), observer)?;
+    let manifests: Vec<Blob> = unreadable.iter().map(|image| store.blob(image.digest, image.size)).collect();
+    let states = store.check_blobs(named.flat_map(StoredImage::blobs).chain(&manifests), observer)?;
     let is_bad = |blob: &&Blob| states.get(&blob.digest).is_some_and(|state| !state.is_sound());
     let mut bad_blobs: BTreeMap<Digest, BadBlob> = BTreeMap::new();
-    for image in &catalog.images {
-        for blob in image.blobs().filter(is_bad) {
-            let fresh = || BadBlob { blob: blob.clone(), state: states[&blob.digest], images: Vec::new() };
-            bad_blobs.entry(blob.digest).or_insert_with(fresh).images.push(image.name.clone());
-        }
+    let needs = catalog.images.iter().flat_map(|image| image.blobs().map(|blob| (&image.name, blob)));
+    let needs = needs.chain(unreadable.iter().map(|image| &image.name).zip(&manifests));
+    for (name, blob) in needs.filter(|(_, blob)| is_bad(blob)) {
+        let fresh = || BadBlob { blob: blob.clone(), state: states[&blob.digest], images: Vec::new() };
+        bad_blobs.entry(blob.digest).or_insert_with(fresh).images.push(name.clone());
     }
 
     let _task = Task::begin(observer, "checking structure", None);

@@ -22,7 +22,7 @@ use crate::oci::{Digest, Sha256};
 use crate::progress::{Observer, Task};
 use crate::scratch::Scratch;
 
-const FOLDER: &str = "index";
+pub(super) const FOLDER: &str = "index";
 /// More segments than this are merged.
 const MOST_SEGMENTS: usize = 8;
 /// How many bytes of blobs are indexed in one piece, which bounds the memory of a rebuild.
