@@ -17,6 +17,12 @@ pub fn dir_image(name: &str, dir: &str) -> String {
     format!("[[image]]\nname = {name:?}\n[[image.layer]]\ndir = {dir:?}\n")
 }
 
+pub fn digest_of(bytes: &[u8]) -> erofs_compose::Digest {
+    let hex: String =
+        <sha2::Sha256 as sha2::Digest>::digest(bytes).iter().map(|byte| format!("{byte:02x}")).collect();
+    format!("sha256:{hex}").parse().unwrap()
+}
+
 impl Project {
     pub fn new() -> Self {
         Self(Scratch::new())

@@ -1,0 +1,181 @@
+//! The source cache and the chunk index save time, and never change a result.
+
+use std::fs;
+use std::path::Path;
+use std::sync::Mutex;
+
+use erofs_compose::compose::{BuildOptions, build};
+use erofs_compose::manifest::Manifest;
+use erofs_compose::progress::{Event, Observer};
+use erofs_compose::store::Store;
+
+use crate::fleet::*;
+use crate::support::needs;
+use crate::support::project::{CODECS, Project};
+use crate::support::sample::{noise, set_mtime};
+
+const TAR: &str = "[[image]]\nname = 'v1'\nlayer = [{ tar = 'v1.tar' }]\n";
+
+/// Builds `text`, and says whether that decoded a tar stream.
+fn decodes_a_layer(project: &Project, text: &str, no_cache: bool) -> bool {
+    struct Labels(Mutex<Vec<String>>);
+    impl Observer for Labels {
+        fn event(&self, event: Event<'_>) {
+            if let Event::Begin { label, .. } = event {
+                self.0.lock().unwrap().push(label.to_owned());
+            }
+        }
+    }
+    let manifest = Manifest::parse(text.as_bytes(), &project.path("")).unwrap();
+    let (labels, mut options) = (Labels(Mutex::default()), BuildOptions::default());
+    options.no_cache = no_cache;
+    build(&manifest, &Store::create(manifest.store()).unwrap(), &options, &labels).unwrap();
+    labels.0.into_inner().unwrap().iter().any(|label| label.starts_with("reading ") && label.contains("v1"))
+}
+
+#[test]
+fn no_state_of_the_cache_changes_a_digest() {
+    fn each(cache: &Path, harm: fn(&Path)) {
+        files(cache).keys().for_each(|path| harm(&cache.join(path)));
+    }
+    fn become_file(path: &Path) {
+        fs::remove_dir_all(path).unwrap();
+        fs::write(path, "file").unwrap();
+    }
+    let harms: [fn(&Path); 8] = [
+        |cache| fs::remove_dir_all(cache).unwrap(),
+        |cache| each(cache, flip),
+        |cache| each(cache, cut),
+        |cache| each(cache, |path| fs::write(path, noise(1, 5000)).unwrap()),
+        |cache| each(cache, |path| fs::write(path, "").unwrap()),
+        |cache| each(cache, |path| fs::remove_file(path).and_then(|()| fs::create_dir(path)).unwrap()),
+        |cache| ["index", "sources"].iter().for_each(|name| become_file(&cache.join(name))),
+        become_file,
+    ];
+    if !needs::tools(&["tar"]) {
+        return;
+    }
+    for settings in
+        ["", "chunk-size = '16k'", "block-size = 512", "compression = 'lz4'", "compression = 'zstd'"]
+    {
+        let project = releases(3);
+        project.shell("tar -C v1 -cf v1.tar .");
+        settle();
+        let first = format!("{settings}\n{TAR}[[image]]\nname = 'v2'\nlayer = [{{ dir = 'v2' }}]\n");
+        let second = format!("{first}[[image]]\nname = 'v3'\nfrom = 'v1'\nlayer = [{{ dir = 'v3' }}]\n");
+        project.build(&first, &[]);
+        copy(&project.path("store"), &project.path("before"));
+        project.build(&second, &[]);
+        assert_whole(&project);
+        let want = digests(&project);
+        for (number, harm) in harms.iter().enumerate() {
+            copy(&project.path("before"), &project.path("store"));
+            harm(&project.path("store/cache"));
+            project.build(&second, &[]);
+            assert_eq!(digests(&project), want, "{settings}, harm {number}");
+            project.ok(&["gc"]);
+        }
+    }
+}
+
+#[test]
+fn an_unchanged_file_is_not_opened_again() {
+    if !can_trace() {
+        return;
+    }
+    for codec in CODECS {
+        let project = releases(1);
+        settle();
+        project.build(&manifest(codec, &["v1"]), &[]);
+        project.write("v1/own", "changed");
+        let read = |flags: &[&str]| {
+            let options = ["-f", "-y", "-e", "trace=read,pread64,readv,preadv"];
+            let (output, log) = trace(&project, &options, &[&["build", "fleet.toml"], flags].concat());
+            assert!(output.status.success());
+            ["v1/own>", "v1/common>"].map(|name| log.contains(name))
+        };
+        assert_eq!(read(&[]), [true, false]);
+        assert_eq!(read(&["--no-cache"]), [true, true]);
+        assert_whole(&project);
+    }
+}
+
+#[test]
+fn an_edit_that_keeps_size_and_mtime_is_noticed() {
+    let project = releases(1);
+    for round in 0..8 {
+        project.write("v1/own", noise(round, 10_000));
+        set_mtime(&project.path("v1/own"), 1000, 0);
+        // The other rounds edit in the instant of the last build.
+        if round % 4 == 0 {
+            settle();
+        }
+        decodes_a_layer(&project, &manifest("none", &["v1"]), false);
+        assert_holds(&project, "v1", "v1");
+    }
+}
+
+#[test]
+fn a_tar_is_decoded_only_when_it_changed_or_its_data_is_gone() {
+    if !needs::tools(&["tar"]) {
+        return;
+    }
+    for codec in CODECS {
+        let (project, text) = (releases(1), format!("compression = {codec:?}\n{TAR}"));
+        let pack = || {
+            project.shell("tar -C v1 -cf v1.tar . && touch -d @1000 v1.tar");
+            settle();
+        };
+        pack();
+        assert!(decodes_a_layer(&project, &text, false));
+        assert!(!decodes_a_layer(&project, &text, false));
+        assert!(!decodes_a_layer(&project, &format!("{text}mtime = 5"), false));
+        assert!(decodes_a_layer(&project, &text, true));
+
+        project.write("v1/common", noise(9, 20_000));
+        pack();
+        assert!(decodes_a_layer(&project, &text, false));
+        assert_whole(&project);
+
+        copy(&project.path("store/cache"), &project.path("cache"));
+        project.ok(&["remove", "v1"]);
+        project.ok(&["gc"]);
+        assert!(files(&project.path("store/cache")).is_empty());
+        copy(&project.path("cache"), &project.path("store/cache"));
+        assert!(decodes_a_layer(&project, &text, false));
+        assert_whole(&project);
+    }
+}
+
+#[test]
+fn an_oci_layer_that_is_saved_again_is_not_decoded_again() {
+    let project = releases(1);
+    project.build(&manifest("none", &["v1"]), &["--store", "first"]);
+    let save = || {
+        let _ = fs::remove_file(project.path("v1.tar"));
+        project.ok(&["export", "v1", "--store", "first", "--format", "oci", "--output", "v1.tar"]);
+    };
+    let text = TAR.replace("tar =", "oci =");
+    save();
+    assert!(decodes_a_layer(&project, &text, false));
+    save();
+    assert!(!decodes_a_layer(&project, &text, false));
+    assert_whole(&project);
+}
+
+#[test]
+fn the_oci_files_alone_are_a_store_that_dedups() {
+    for codec in CODECS {
+        let project = releases(1);
+        project.build(&manifest(codec, &["v1"]), &["--store", "first"]);
+        copy(&project.path("first/blobs"), &project.path("store/blobs"));
+        for name in ["index.json", "oci-layout"] {
+            fs::copy(project.path("first").join(name), project.path("store").join(name)).unwrap();
+        }
+        // In another order, the same data would make other blobs.
+        project.shell("cp -r v1 moved && mv moved/common moved/z");
+        project.build(&manifest(codec, &["moved"]), &[]);
+        assert_eq!(devices(&project, "moved"), devices(&project, "v1"));
+        assert_whole(&project);
+    }
+}
