@@ -54,7 +54,7 @@ impl Model {
     /// Places the images jointly, and checks what must hold of every placement.
     fn build(&mut self, images: &[Image]) {
         let settings = self.requested.resolve().unwrap();
-        let mut interner = Interner::new();
+        let interner = Interner::new();
         let (mut ids, mut numbers) = (std::collections::HashMap::new(), std::collections::HashMap::new());
         for number in images.iter().flat_map(Image::chunks) {
             let hash = ChunkHash::of(Form::Blocks, &number.to_le_bytes());

@@ -58,7 +58,7 @@ fn a_source_that_changes_during_the_build_is_named_and_changes_nothing() {
             (Event::Begin { label: "writing", .. }, None) => fs::remove_file(&path).unwrap(),
             _ => {}
         };
-        let manifest = Manifest::read(&project.path("fleet.toml")).unwrap();
+        let manifest = Manifest::read(project.path("fleet.toml")).unwrap();
         let store = Store::create(manifest.store()).unwrap();
         let error = build(&manifest, &store, &BuildOptions::default(), &observer).unwrap_err().to_string();
         assert!(error.contains("tree/moving") && error.contains("changed"), "{error}");

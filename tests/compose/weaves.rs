@@ -14,10 +14,12 @@ enum Blobs {
     OldAndOld,
 }
 
-/// In `left` the start ends at block 4. In `right` and in `woven`, the end would start there.
+/// In `left` the start ends at block 32. In `right` and in `woven`, the end would start there.
 fn plain_sources(project: &Project, blobs: Blobs) {
-    let [start, filler, end] = [1, 2, 3].map(|seed| noise(seed, 16 * KIB));
+    let [start, filler, end] = [1, 2, 3].map(|seed| noise(seed, 128 * KIB));
     project.write("left/start", &start);
+    // A read past the end of the wrong blob would fail, and the kernel would retry it rightly.
+    ["left/then", "woven/then"].iter().for_each(|path| project.write(path, noise(4, 128 * KIB)));
     project.write("right/file", [&filler[..], &end].concat());
     if blobs != Blobs::OldAndOld {
         project.write("woven/a-filler", &filler);
