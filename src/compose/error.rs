@@ -42,12 +42,12 @@ pub enum Error {
         /// The entry's path.
         path: String,
     },
-    /// EROFS cannot hold an image.
+    /// An image's primary cannot be written.
     #[error("image {image:?}: {cause}")]
     Unwritable {
         /// The image.
         image: String,
-        /// What does not fit.
+        /// Why.
         cause: WriteError,
     },
     /// A codec failed.

@@ -9,7 +9,7 @@ use super::{Error, config};
 use crate::chunk::{BlobLayout, ChunkId, Chunks, Cluster, Piece, Recipe, Spot};
 use crate::erofs::Algorithm;
 use crate::erofs::write::{Address, ClusterRef, DeviceInfo, FileData, Run, Volume, write_primary};
-use crate::oci::to_json;
+use crate::oci::{Hashing, to_json};
 use crate::place::{Location, Route};
 use crate::settings::Compression;
 use crate::source::FileRef;
@@ -61,10 +61,12 @@ impl Blobs<'_> {
             },
             packed,
         };
-        let primary = write_primary(&image.draft.tree, &volume, |file| (file.size, mapper.map(file)));
-        let primary =
-            primary.map_err(|cause| Error::Unwritable { image: image.draft.name.clone(), cause })?;
-        let primary = staging.add_bytes(Tier::Metadata, &primary)?;
+        let (file, path) = staging.scratch.new_file()?;
+        let mut out = Hashing::new(file);
+        let written =
+            write_primary(&image.draft.tree, &volume, |file| (file.size, mapper.map(file)), &mut out);
+        written.map_err(|cause| Error::Unwritable { image: image.draft.name.clone(), cause })?;
+        let primary = staging.add_file(Tier::Metadata, path, out.seen.digest(), out.seen.size());
 
         let layers = devices.iter().map(|device| device.blob.digest).chain([primary.digest]);
         let config =

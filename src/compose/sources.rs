@@ -1,24 +1,23 @@
 //! Loading the sources that a build needs: in parallel, each once, and from the cache where it can.
 
-use std::io::Write;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, OnceLock};
 
 use foldhash::{HashMap, HashSet};
 use rayon::prelude::*;
 
+use super::cache::{self, CacheUpdate, Cached, Decoded};
 use super::config::{Config, without_layers};
-use super::{BuildOptions, Error, cache};
-use crate::chunk::{Chunks, Interner};
+use super::{BuildOptions, Error};
+use crate::chunk::Interner;
 use crate::erofs::read::Pool;
 use crate::manifest::{EntryKind, LayerPlan, LayerSource, Manifest, OciLocation};
 use crate::oci::Platform;
 use crate::progress::{Event, Observer, Task};
 use crate::settings::Settings;
-use crate::source::{self, Decoding, DirSource, FileRef, Origin, Spool, Stamp, Stream};
+use crate::source::{self, Decoding, DirSource, FileRef, Spool, Stream};
 use crate::store::Staging;
 use crate::tree::{Action, Change, Excludes, Layer};
-use crate::varint::Get;
 
 /// Something that gives one layer.
 enum Source<'a> {
@@ -74,27 +73,6 @@ pub(super) struct Sources {
     pub resolved: Vec<Vec<Resolved>>,
     /// By image and entry: the layer that holds the entry's `source`.
     pub entry_files: HashMap<(usize, usize), usize>,
-}
-
-/// What the source cache should hold about a source once its files are hashed.
-pub(super) struct CacheUpdate {
-    key: blake3::Hash,
-    users: Vec<String>,
-    has_new_users: bool,
-    /// How many files the cache knew.
-    known: usize,
-    subject: Subject,
-}
-
-enum Subject {
-    Files(Vec<FileRef>),
-    /// No stamp if it cannot be cached.
-    Stream {
-        stamp: Option<Stamp>,
-        layer: Arc<Layer<FileRef>>,
-        warnings: Vec<String>,
-        is_fresh: bool,
-    },
 }
 
 pub(super) struct Loader<'a> {
@@ -211,14 +189,14 @@ impl<'a> Loader<'a> {
         spool: &OnceLock<Arc<Spool>>,
         pool: &Pool,
     ) -> Result<(Arc<Layer<FileRef>>, CacheUpdate), Error> {
-        let Wanted { source, identity, mut users } = wanted;
+        let Wanted { source, identity, users } = wanted;
         let key = cache::key(&identity, self.settings);
-        let mut cached = self.staging.store().read_cache(&key).filter(|_| !self.options.no_cache);
-        let old_users = cached.as_mut().map(|cached| std::mem::take(&mut cached.users)).unwrap_or_default();
-        users.extend_from_slice(&old_users);
-        users.sort_unstable();
-        users.dedup();
-
+        let cached = Cached::open(
+            self.staging.store(),
+            key,
+            users,
+            self.options.no_cache || self.must_read.contains(&key),
+        );
         let mut warn = |warning: String| self.observer.event(Event::Warning(&warning));
         let (store, nothing) = (self.staging.store().path(), Excludes::default());
         let layer = match source {
@@ -232,50 +210,15 @@ impl<'a> Loader<'a> {
             }
             Source::Erofs { image, devices } => source::read_erofs(pool, image, devices)?,
             Source::Stream(stream) => {
-                let stamp = Stamp::of_paths([stream.path()]);
-                let hit = cached.filter(|_| !self.must_read.contains(&key)).and_then(|mut input| {
-                    let is_same = stamp == Some(Stamp(input.get_array().ok()?));
-                    // A layer that was saved again has a new file, but can prove that it is the same.
-                    (is_same || stream.matches_digest())
-                        .then(|| cache::read_layer(&mut input, self.interner).ok())?
-                        .map(|hit| (hit, is_same))
-                });
-                let ((layer, warnings), is_fresh) = match hit {
-                    Some((hit, is_same)) => (hit, !is_same),
-                    None => (self.read_stream(&stream, spool)?, true),
-                };
-                warnings.iter().cloned().for_each(warn);
-                let layer = Arc::new(layer);
-                let stamp = stamp.or(stream.has_digest().then_some(Stamp([0; 32])));
-                let subject = Subject::Stream { stamp, layer: Arc::clone(&layer), warnings, is_fresh };
-                return Ok((
-                    layer,
-                    CacheUpdate { key, has_new_users: users != old_users, users, known: 0, subject },
-                ));
+                return cached
+                    .recall_stream(&stream, self.interner, warn, || self.read_stream(&stream, spool));
             }
         };
-        let files: Vec<FileRef> = files_of(&layer).filter(|file| file.size > 0).cloned().collect();
-        if let Some(mut input) = cached {
-            let _ = cache::read_files(&mut input, &files, self.interner);
-        }
-        let known = count_cacheable(&files);
-        Ok((
-            Arc::new(layer),
-            CacheUpdate {
-                key,
-                has_new_users: users != old_users,
-                users,
-                known,
-                subject: Subject::Files(files),
-            },
-        ))
+        let update = cached.recall_files(&layer, self.interner);
+        Ok((Arc::new(layer), update))
     }
 
-    fn read_stream(
-        &self,
-        stream: &Stream,
-        spool: &OnceLock<Arc<Spool>>,
-    ) -> Result<(Layer<FileRef>, Vec<String>), Error> {
+    fn read_stream(&self, stream: &Stream, spool: &OnceLock<Arc<Spool>>) -> Result<Decoded, Error> {
         let spool = match spool.get() {
             Some(spool) => spool,
             None => Spool::new(&self.staging.scratch).map(|made| spool.get_or_init(|| made))?,
@@ -290,54 +233,5 @@ impl<'a> Loader<'a> {
             decoding,
         )?;
         Ok((layer, warnings))
-    }
-}
-
-fn files_of(layer: &Layer<FileRef>) -> impl Iterator<Item = &FileRef> {
-    layer
-        .changes
-        .iter()
-        .filter_map(|change| if let Action::Put(node) = &change.action { node.file() } else { None })
-}
-
-fn count_cacheable(files: &[FileRef]) -> usize {
-    files.iter().filter(|file| file.stamp().is_some() && file.recipe.get().is_some()).count()
-}
-
-impl CacheUpdate {
-    /// A cached layer must know all its files, even those that no image keeps this time.
-    pub fn files_to_hash(&self) -> impl Iterator<Item = &FileRef> {
-        self.cacheable_layer().into_iter().flat_map(files_of)
-    }
-
-    fn cacheable_layer(&self) -> Option<&Layer<FileRef>> {
-        if let Subject::Stream { stamp: Some(_), layer, .. } = &self.subject { Some(layer) } else { None }
-    }
-
-    /// The key of this source, if it has not been read and holds one of the `needed` files.
-    pub fn key_if_unread(&self, needed: &HashSet<*const source::SourceFile>) -> Option<blake3::Hash> {
-        let is_missing =
-            |file: &FileRef| matches!(file.origin, Origin::Unread) && needed.contains(&Arc::as_ptr(file));
-        self.files_to_hash().any(is_missing).then_some(self.key)
-    }
-
-    /// Rewrites the source's cache file if there is something to add.
-    pub fn save(&self, staging: &Staging<'_>, chunks: &Chunks) -> std::io::Result<()> {
-        match &self.subject {
-            Subject::Files(files) if self.has_new_users || count_cacheable(files) > self.known => {
-                let mut out = staging.write_cache(&self.key, &self.users)?;
-                cache::write_files(&mut out, files, chunks)?;
-                out.finish()
-            }
-            Subject::Stream { stamp: Some(stamp), layer, warnings, is_fresh }
-                if self.has_new_users || *is_fresh =>
-            {
-                let mut out = staging.write_cache(&self.key, &self.users)?;
-                out.write_all(&stamp.0)?;
-                cache::write_layer(&mut out, layer, warnings, chunks)?;
-                out.finish()
-            }
-            _ => Ok(()),
-        }
     }
 }

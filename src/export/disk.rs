@@ -49,9 +49,14 @@ impl<'a> Blueprint<'a> {
             algorithm: self.image.codecs().first().map_or(Algorithm::Lz4, |codec| codec.algorithm),
             packed: self.packed.clone(),
         };
-        Ok(write_primary(&self.tree, &volume, |&file| {
-            (self.files[file].0.size(), self.files[file].1.clone())
-        })?)
+        let mut primary = Vec::new();
+        write_primary(
+            &self.tree,
+            &volume,
+            |&file| (self.files[file].0.size(), self.files[file].1.clone()),
+            &mut primary,
+        )?;
+        Ok(primary)
     }
 }
 

@@ -60,7 +60,11 @@ impl CacheWriter {
 }
 
 pub(super) fn move_into_cache(temporary: &Path, destination: &Path) -> io::Result<()> {
-    destination.parent().map_or(Ok(()), fs::create_dir_all)?;
+    if let Some(folder) = destination.parent().filter(|folder| fs::create_dir_all(folder).is_err()) {
+        // A file in the place of the folder, or of `cache/`, would keep the cache off for good.
+        folder.ancestors().take(2).for_each(|blocked| _ = fs::remove_file(blocked));
+        fs::create_dir_all(folder)?;
+    }
     // Renaming over a file would make ext4 write the new one out first.
     let _ = fs::remove_file(destination);
     fs::rename(temporary, destination)

@@ -3,20 +3,24 @@
 mod data;
 mod directory;
 mod inode;
+mod output;
 mod space;
 mod superblock;
 mod xattr;
 
+use std::io::{self, Write};
+
 pub(crate) use data::{Address, ClusterRef, FileData, Run};
 use data::{Addressing, Mapping, Needs};
 use inode::Inode;
+use output::Output;
 use space::Space;
 use xattr::XattrTable;
 
 use super::format::{Algorithm, SLOT_SIZE, layout};
 use crate::tree::{Kind, Node, NodeId, Timestamp, Tree, printable};
 
-/// A tree that EROFS cannot hold.
+/// A primary that cannot be written.
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum WriteError {
@@ -26,6 +30,9 @@ pub enum WriteError {
     /// Block addresses have 32 bits.
     #[error("the image needs more than 2^32 blocks; use a larger `block-size`, or split it")]
     TooLarge,
+    /// The output failed.
+    #[error("cannot write the primary: {0}")]
+    Output(#[from] io::Error),
 }
 
 pub(crate) struct DeviceInfo {
@@ -53,7 +60,7 @@ struct Slot {
     offset: u64,
     links: u32,
     /// The first of a directory's or symlink's whole blocks, counted from the end of the inodes.
-    first_block: u32,
+    first_block: Option<u32>,
     parent: Option<NodeId>,
 }
 
@@ -80,13 +87,14 @@ enum Body {
     File(Mapping),
 }
 
-/// Builds the primary for `tree`. `map_file` gives a file's size and data; it is asked twice, so
+/// Writes the primary for `tree`. `map_file` gives a file's size and data; it is asked twice, so
 /// that the answers need not be kept.
 pub(crate) fn write_primary<F>(
     tree: &Tree<F>,
     volume: &Volume,
     map_file: impl Fn(&F) -> (u64, FileData),
-) -> Result<Vec<u8>, WriteError> {
+    out: &mut dyn Write,
+) -> Result<(), WriteError> {
     let order = tree.reachable();
     let mut writer = Writer {
         tree,
@@ -99,7 +107,7 @@ pub(crate) fn write_primary<F>(
     };
     writer.count_links(&order);
     let plan = writer.measure(&order)?;
-    writer.emit(&order, &plan)
+    writer.emit(&order, &plan, out)
 }
 
 /// Where the parts of the image go.
@@ -109,6 +117,14 @@ struct Plan {
     packed: Option<u64>,
     inode_blocks: u32,
     blocks: u32,
+}
+
+#[derive(Clone, Copy)]
+enum Part {
+    /// By its place among the reachable nodes.
+    Node(u32),
+    Packed,
+    SharedXattrs,
 }
 
 impl<F, M: Fn(&F) -> (u64, FileData)> Writer<'_, F, M> {
@@ -134,7 +150,7 @@ impl<F, M: Fn(&F) -> (u64, FileData)> Writer<'_, F, M> {
             slot.offset = space.take(inode.rigid_len(&body), inode.len(&body));
             match body {
                 Body::Bytes { bytes, inline } => {
-                    slot.first_block = data_blocks;
+                    slot.first_block = (bytes.len() > inline).then_some(data_blocks);
                     let blocks = u32::try_from((bytes.len() - inline).div_ceil(self.block_size)).ok();
                     data_blocks =
                         blocks.and_then(|more| data_blocks.checked_add(more)).ok_or(WriteError::TooLarge)?;
@@ -158,23 +174,10 @@ impl<F, M: Fn(&F) -> (u64, FileData)> Writer<'_, F, M> {
         Ok(Plan { needs, shared_xattrs, packed, inode_blocks, blocks })
     }
 
-    fn emit(&mut self, order: &[NodeId], plan: &Plan) -> Result<Vec<u8>, WriteError> {
+    /// Writes the parts in the order of their offsets, so the image is never in memory as a whole.
+    fn emit(&mut self, order: &[NodeId], plan: &Plan, out: &mut dyn Write) -> Result<(), WriteError> {
         let addressing = Addressing::new(self.volume, plan.blocks)?;
-        let mut image = vec![0; plan.blocks as usize * self.block_size];
-        put(&mut image, plan.shared_xattrs as usize, self.xattrs.shared());
         self.xattrs.locate(plan.shared_xattrs)?;
-        for (&id, number) in order.iter().zip(1..) {
-            let (inode, body) = self.describe(id)?;
-            let slot = self.slots[id.index()];
-            let first_block = plan.inode_blocks + slot.first_block;
-            inode.write(&body, number, first_block, &addressing, &mut image[slot.offset as usize..]);
-            if let Body::Bytes { bytes, inline } = &body {
-                put(&mut image, first_block as usize * self.block_size, &bytes[..bytes.len() - inline]);
-            }
-        }
-        if let Some(((inode, body), offset)) = self.describe_packed().zip(plan.packed) {
-            inode.write(&body, 0, 0, &addressing, &mut image[offset as usize..]);
-        }
         let facts = superblock::Facts {
             root_nid: u16::try_from(self.nid(NodeId::ROOT)).map_err(|_| WriteError::TooLarge)?,
             packed_nid: plan.packed.map(|offset| offset / SLOT_SIZE as u64),
@@ -184,8 +187,50 @@ impl<F, M: Fn(&F) -> (u64, FileData)> Writer<'_, F, M> {
             has_xattrs: self.xattrs.is_used(),
             needs: plan.needs,
         };
-        superblock::write(self.volume, &facts, &addressing, &mut image);
-        Ok(image)
+        let mut output = Output::new(out, self.block_size);
+        superblock::write(
+            self.volume,
+            &facts,
+            &addressing,
+            output.room(0, superblock::header_len(self.volume))?,
+        );
+
+        let nodes =
+            order.iter().zip(0..).map(|(id, number)| (self.slots[id.index()].offset, Part::Node(number)));
+        let mut parts: Vec<(u64, Part)> =
+            nodes.chain(plan.packed.map(|offset| (offset, Part::Packed))).collect();
+        parts.extend((!self.xattrs.shared().is_empty()).then_some((plan.shared_xattrs, Part::SharedXattrs)));
+        parts.sort_unstable_by_key(|&(offset, _)| offset);
+        for (offset, part) in parts {
+            let (described, number, first_block) = match part {
+                Part::Node(number) => {
+                    let id = order[number as usize];
+                    (
+                        Some(self.describe(id)?),
+                        number + 1,
+                        plan.inode_blocks + self.slots[id.index()].first_block.unwrap_or(0),
+                    )
+                }
+                Part::Packed => (self.describe_packed(), 0, 0),
+                Part::SharedXattrs => {
+                    output.put(offset, self.xattrs.shared())?;
+                    continue;
+                }
+            };
+            if let Some((inode, body)) = described {
+                inode.write(&body, number, first_block, &addressing, output.room(offset, inode.len(&body))?);
+            }
+        }
+
+        let offset_of = |block: u32| u64::from(block) * self.block_size as u64;
+        for &id in order {
+            if let Some(block) = self.slots[id.index()].first_block
+                && let (_, Body::Bytes { bytes, inline }) = self.describe(id)?
+            {
+                output.put(offset_of(plan.inode_blocks + block), &bytes[..bytes.len() - inline])?;
+            }
+        }
+        Ok(output.finish(offset_of(plan.blocks))?)
     }
 
     fn nid(&self, id: NodeId) -> u64 {

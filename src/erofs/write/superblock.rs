@@ -33,7 +33,7 @@ pub(super) fn header_len(volume: &Volume) -> usize {
     (TABLE_SLOT + table_len(volume)) * size_of::<DeviceSlot>()
 }
 
-/// Call this last: the checksum covers the inodes in the superblock's block.
+/// `image` is the first [`header_len`] bytes.
 pub(super) fn write(volume: &Volume, facts: &Facts, addressing: &Addressing, image: &mut [u8]) {
     let slots = table_len(volume);
     for (number, (device, &start)) in volume.devices.iter().zip(&addressing.starts).take(slots).enumerate() {
@@ -58,7 +58,7 @@ pub(super) fn write(volume: &Volume, facts: &Facts, addressing: &Addressing, ima
         | flag(slots > 0, incompat::DEVICE_TABLE)
         | flag(facts.needs.codec, incompat::ZERO_PADDING | incompat::COMPRESSION_CONFIGS)
         | flag(facts.packed_nid.is_some(), incompat::FRAGMENTS);
-    let mut superblock = Superblock {
+    let superblock = Superblock {
         magic: MAGIC.into(),
         feature_compat: (compat::CHECKSUM | compat::MTIME | flag(facts.has_xattrs, compat::XATTR_FILTER))
             .into(),
@@ -76,10 +76,13 @@ pub(super) fn write(volume: &Volume, facts: &Facts, addressing: &Addressing, ima
         packed_nid: facts.packed_nid.unwrap_or(0).into(),
         ..Superblock::new_zeroed()
     };
-    let covered = &mut image[SUPERBLOCK_OFFSET..][..checksummed_len(volume.block_size as usize)];
-    put(covered, 0, superblock.as_bytes());
-    superblock.checksum = superblock_checksum(covered).into();
-    put(covered, 0, superblock.as_bytes());
+    put(image, SUPERBLOCK_OFFSET, superblock.as_bytes());
+}
+
+/// Fills in the checksum, which also covers the inodes in the superblock's block.
+pub(super) fn seal(image: &mut [u8], block_size: usize) {
+    let covered = &mut image[SUPERBLOCK_OFFSET..][..checksummed_len(block_size)];
+    put(covered, std::mem::offset_of!(Superblock, checksum), &superblock_checksum(covered).to_le_bytes());
 }
 
 /// The configuration's length, then its fields; the rest of it is zeros. The kernel sizes its

@@ -1,30 +1,18 @@
-//! The source cache: the recipes of files and layers that were read before.
-//!
-//! Whatever goes wrong here only means that a source is read again.
+//! How recipes, files and layers are written in the source cache.
 
 use std::io::{self, Read, Write};
 use std::sync::Arc;
 
 use foldhash::HashMap;
 
-use super::fingerprint::write_attributes;
 use crate::chunk::{ChunkHash, Chunks, Interner, Piece, Recipe, RecipeBuilder, Shape};
-use crate::settings::Settings;
+use crate::compose::fingerprint::write_attributes;
 use crate::source::{FileRef, Origin, SourceFile, Stamp};
 use crate::tree::{Action, Attributes, Change, Children, DeviceNumber, Kind, Layer, Node, Timestamp, Xattr};
 use crate::varint::{Get, Put, malformed};
 
 /// A piece of a recipe: a shape and a hash, or zero and the length of a hole.
 const RECORD: usize = 36;
-
-/// Names a source's cache file. Another release may read a source differently, so it starts afresh.
-pub(super) fn key(source: &str, settings: &Settings) -> blake3::Hash {
-    let Settings { compression, block_size, chunk_size, cluster_size, .. } = settings;
-    let release = env!("CARGO_PKG_VERSION");
-    blake3::hash(
-        format!("{release} {compression} {block_size} {chunk_size} {cluster_size} {source}").as_bytes(),
-    )
-}
 
 pub(super) fn write_files(out: &mut impl Write, files: &[FileRef], chunks: &Chunks) -> io::Result<()> {
     let known = files.iter().filter_map(|file| Some((file.stamp()?, file.size, file.recipe.get()?)));

@@ -1,0 +1,52 @@
+//! The image's bytes on their way out, in order, with zeros between the parts.
+
+use std::io::{self, Write};
+
+use super::superblock;
+
+/// More than the superblock's checksum can cover.
+const FLUSH_AT: usize = 256 << 10;
+
+pub(super) struct Output<'a> {
+    out: &'a mut dyn Write,
+    block_size: usize,
+    /// The offset of `pending` in the image.
+    start: u64,
+    pending: Vec<u8>,
+}
+
+impl<'a> Output<'a> {
+    pub fn new(out: &'a mut dyn Write, block_size: usize) -> Self {
+        Self { out, block_size, start: 0, pending: Vec::new() }
+    }
+
+    /// `len` zeros to fill in, at an offset after every earlier part.
+    pub fn room(&mut self, offset: u64, len: usize) -> io::Result<&mut [u8]> {
+        if self.pending.len() >= FLUSH_AT {
+            self.flush()?;
+        }
+        assert!(offset >= self.start + self.pending.len() as u64, "parts of an image overlap");
+        let from = (offset - self.start) as usize;
+        self.pending.resize(from + len, 0);
+        Ok(&mut self.pending[from..])
+    }
+
+    pub fn put(&mut self, offset: u64, bytes: &[u8]) -> io::Result<()> {
+        self.room(offset, bytes.len()).map(|room| room.copy_from_slice(bytes))
+    }
+
+    pub fn finish(mut self, size: u64) -> io::Result<()> {
+        self.room(size, 0)?;
+        self.flush()
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        if self.start == 0 {
+            superblock::seal(&mut self.pending, self.block_size);
+        }
+        self.out.write_all(&self.pending)?;
+        self.start += self.pending.len() as u64;
+        self.pending.clear();
+        Ok(())
+    }
+}
