@@ -45,19 +45,22 @@ pub(crate) fn prefers_blocks<E>(
     }
     let samples = windows.min((windows / 4).clamp(8, 64));
     let (mut window, mut scratch) = (vec![0; WINDOW], Vec::new());
-    let (mut zero, mut compressible) = (0, 0);
+    let seen = samples as usize * WINDOW;
+    let (mut data, mut compressible) = (0, 0);
     for sample in 0..samples {
         // Uneven steps, so that a regular pattern in the file cannot hide between them.
         let number = sample * windows / samples + sample * 0x9E37_79B9 % (windows / samples);
         read(number * WINDOW as u64, &mut window)?;
-        let zeros = window.chunks(BLOCK).filter(|block| is_zero(block)).count() * BLOCK;
-        zero += zeros;
+        let nonzero = window.chunks(BLOCK).filter(|block| !is_zero(block)).count() * BLOCK;
+        data += nonzero;
         if !looks_random(&window) || lz4_len(&window, &mut scratch) < WINDOW / 32 * 31 {
-            compressible += WINDOW - zeros;
+            compressible += nonzero;
+        }
+        if data > seen / 4 && compressible > seen / 10 {
+            return Ok(false);
         }
     }
-    let seen = samples as usize * WINDOW;
-    Ok(zero >= seen / 4 * 3 || compressible <= seen / 10)
+    Ok(true)
 }
 
 /// Whether four samples all have bytes so evenly spread that an entropy coder would gain little.

@@ -1,6 +1,7 @@
 //! A file's contents as a list of chunks and holes.
 
 use super::{ChunkHash, ChunkId, Chunks, Form, Interner, Shape, TooManyChunks};
+use crate::settings::Settings;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Piece {
@@ -93,11 +94,13 @@ impl Recipe {
         hasher.finalize().into()
     }
 
-    /// Regroups single blocks into chunks of `width` blocks, or wider ones for a huge sparse file,
+    /// Regroups single blocks into chunks of `chunk-size`, or wider ones for a huge sparse file,
     /// whose index would otherwise cost more than the zeros that wider chunks hold.
-    pub fn widen(self, width: u64, block_size: u32, interner: &Interner) -> Result<Self, TooManyChunks> {
+    pub fn widen(self, settings: &Settings, interner: &Interner) -> Result<Self, TooManyChunks> {
+        let block_size = settings.block_size;
+        let width = if settings.is_compressed() { 1 } else { settings.chunk_size / block_size };
         let total: u64 = self.pieces().map(blocks_in).sum();
-        let width = self.cheapest_width(total, width, block_size.into());
+        let width = self.cheapest_width(total, width.into(), block_size.into());
         if width == 1 {
             return Ok(self);
         }

@@ -9,7 +9,7 @@ use std::sync::{Mutex, MutexGuard};
 use hashbrown::HashTable;
 use hashbrown::hash_table::Entry;
 
-use super::{ChunkHash, Shape};
+use super::{ChunkHash, Form, Piece, Shape, hash_blocks, is_zero};
 use crate::sync::{into_inner, lock};
 
 /// How many chunks a page of the table holds. Pages let it grow without being copied.
@@ -66,6 +66,18 @@ impl Interner {
 
     pub fn intern(&self, hash: ChunkHash, shape: Shape) -> Result<ChunkId, TooManyChunks> {
         self.turn().intern(hash, shape)
+    }
+
+    /// A piece for each block of `data`, which is whole blocks.
+    pub fn blocks(&self, data: &[u8], block_size: u32) -> Result<Vec<Piece>, TooManyChunks> {
+        let block_size = block_size as usize;
+        let (shape, hashes) = (Shape::new(Form::Blocks, block_size), hash_blocks(data, block_size));
+        let is_hole: Vec<bool> = data.chunks(block_size).map(is_zero).collect();
+        let mut turn = self.turn();
+        let piece = |(hash, is_hole)| {
+            Ok(if is_hole { Piece::Hole(1) } else { Piece::Chunk(turn.intern(hash, shape)?) })
+        };
+        hashes.into_iter().zip(is_hole).map(piece).collect()
     }
 
     pub fn get(&self, id: ChunkId) -> (ChunkHash, Shape) {

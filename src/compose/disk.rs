@@ -3,6 +3,7 @@
 //! Large blobs bypass the page cache. That saves a copy, keeps the sources cached, and has the disk
 //! busy from the first byte rather than from the final sync. The threads here only wait.
 
+use std::alloc::{Layout, handle_alloc_error};
 use std::fs::File;
 use std::io;
 use std::os::unix::fs::FileExt;
@@ -11,6 +12,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::mpsc::{Receiver, SyncSender, sync_channel};
 use std::sync::{Arc, Mutex};
 
+use memmap2::{Advice, MmapMut};
 use rustix::fs::{FallocateFlags, OFlags};
 
 use crate::error::{IoContext, IoError};
@@ -22,6 +24,8 @@ const THREADS: usize = 8;
 /// While the disk works through this many buffers, the build gets on with its primaries.
 const QUEUE: usize = 16;
 const BUFFER: usize = 2 << 20;
+/// A disk with a large cache empties it while the build goes on, rather than all at the end.
+const FLUSH_EVERY: u64 = 24 << 20;
 /// Direct I/O wants addresses, offsets and lengths in multiples of this.
 const ALIGNMENT: usize = 4096;
 
@@ -35,6 +39,7 @@ pub(super) struct Disk<'a> {
 #[derive(Default)]
 struct Shared {
     spare: Mutex<Vec<Buffer>>,
+    written: AtomicU64,
     error: Mutex<Option<IoError>>,
 }
 
@@ -51,22 +56,19 @@ struct Write {
     buffer: Buffer,
 }
 
-/// The bytes are `storage[start..]`, and `storage` never moves.
+/// One huge page where the kernel grants it. A disk takes that as one piece of memory, and some
+/// take it several times faster than 512 small ones.
 struct Buffer {
-    storage: Vec<u8>,
-    start: usize,
+    memory: MmapMut,
+    len: usize,
 }
 
 impl Buffer {
     fn new() -> Self {
-        let mut storage = Vec::with_capacity(BUFFER + ALIGNMENT);
-        let start = (storage.as_ptr() as usize).wrapping_neg() % ALIGNMENT;
-        storage.resize(start, 0);
-        Self { storage, start }
-    }
-
-    fn bytes(&self) -> &[u8] {
-        &self.storage[self.start..]
+        let memory =
+            MmapMut::map_anon(BUFFER).unwrap_or_else(|_| handle_alloc_error(Layout::new::<[u8; BUFFER]>()));
+        let _ = memory.advise(Advice::HugePage);
+        Self { memory, len: 0 }
     }
 }
 
@@ -90,9 +92,14 @@ pub(super) fn with_disk<T, E: From<IoError>>(
 fn serve(writes: &Mutex<Receiver<Write>>, shared: &Shared) {
     let next = || lock(writes).recv().ok();
     while let Some(Write { output, offset, mut buffer }) = next() {
-        let mut result = write_at(&output.file, buffer.bytes(), offset).at("write", &output.path);
-        buffer.storage.truncate(buffer.start);
+        let mut result =
+            write_at(&output.file, &buffer.memory[..buffer.len], offset).at("write", &output.path);
+        let len = std::mem::take(&mut buffer.len) as u64;
         lock(&shared.spare).push(buffer);
+        let before = shared.written.fetch_add(len, Ordering::Relaxed);
+        if before / FLUSH_EVERY != (before + len) / FLUSH_EVERY {
+            result = result.and_then(|()| output.file.sync_data().at("write", &output.path));
+        }
         // Whoever ends a blob's last write makes it durable.
         if let Some(Output { file, path, size }) = Arc::into_inner(output) {
             result = result.and_then(|()| {
@@ -151,7 +158,7 @@ impl Disk<'_> {
             return Ok(());
         };
         while !bytes.is_empty() {
-            if blob.buffer.bytes().len() == BUFFER {
+            if blob.buffer.len == BUFFER {
                 let buffer = std::mem::replace(&mut blob.buffer, self.buffer());
                 self.send(Write {
                     output: Arc::clone(output),
@@ -160,9 +167,10 @@ impl Disk<'_> {
                 })?;
             }
             let part;
-            (part, bytes) = bytes.split_at(bytes.len().min(BUFFER - blob.buffer.bytes().len()));
+            (part, bytes) = bytes.split_at(bytes.len().min(BUFFER - blob.buffer.len));
             blob.sha.update(part);
-            blob.buffer.storage.extend_from_slice(part);
+            blob.buffer.memory[blob.buffer.len..][..part.len()].copy_from_slice(part);
+            blob.buffer.len += part.len();
         }
         Ok(())
     }
@@ -183,8 +191,9 @@ impl Disk<'_> {
     ) -> Result<(Digest, Option<PathBuf>), IoError> {
         let path = output.as_ref().map(|output| output.path.clone());
         if let Some(output) = output {
-            let len = buffer.bytes().len();
-            buffer.storage.resize(buffer.start + len.next_multiple_of(ALIGNMENT), 0);
+            let len = buffer.len;
+            buffer.len = len.next_multiple_of(ALIGNMENT);
+            buffer.memory[len..buffer.len].fill(0);
             output.size.store(sha.size(), Ordering::SeqCst);
             self.send(Write { output, offset: sha.size() - len as u64, buffer })?;
         }

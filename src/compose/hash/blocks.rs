@@ -8,7 +8,7 @@ use std::ops::Range;
 use rayon::prelude::*;
 
 use super::{Hasher, runs};
-use crate::chunk::{Form, Piece, RecipeBuilder, Shape, hash_blocks, is_zero};
+use crate::chunk::RecipeBuilder;
 use crate::compose::Error;
 use crate::source::{Opener, SourceFile};
 
@@ -58,7 +58,7 @@ impl Hasher<'_> {
             opener.with(file, |reader| reader.read_padded(0, &mut buffer[end..][..padded(file)]))?;
             end += padded(file);
         }
-        let mut pieces = self.pieces(buffer)?.into_iter();
+        let mut pieces = self.interner.blocks(buffer, self.settings.block_size)?.into_iter();
         for file in files {
             let mut recipe = RecipeBuilder::default();
             pieces.by_ref().take(padded(file) / block_size).for_each(|piece| recipe.push(piece));
@@ -78,7 +78,10 @@ impl Hasher<'_> {
                 for start in stretch.clone().step_by(BUFFER) {
                     let buffer = &mut buffer[..BUFFER.min((stretch.end - start) as usize)];
                     reader.read_padded(start, buffer)?;
-                    self.pieces(buffer)?.into_iter().for_each(|piece| recipe.push(piece));
+                    self.interner
+                        .blocks(buffer, self.settings.block_size)?
+                        .into_iter()
+                        .for_each(|piece| recipe.push(piece));
                 }
                 self.task.advance(stretch.end.min(file.size) - stretch.start);
                 Ok::<_, Error>(recipe.finish())
@@ -105,25 +108,8 @@ impl Hasher<'_> {
         self.finish(file, recipe)
     }
 
-    fn pieces(&self, data: &[u8]) -> Result<Vec<Piece>, Error> {
-        let block_size = self.settings.block_size as usize;
-        let shape = Shape::new(Form::Blocks, block_size);
-        let hashes = hash_blocks(data, block_size);
-        let is_hole: Vec<bool> = data.chunks(block_size).map(is_zero).collect();
-        let mut turn = self.interner.turn();
-        let piece = |(hash, is_hole)| {
-            Ok(if is_hole { Piece::Hole(1) } else { Piece::Chunk(turn.intern(hash, shape)?) })
-        };
-        hashes.into_iter().zip(is_hole).map(piece).collect()
-    }
-
     fn finish(&self, file: &SourceFile, recipe: RecipeBuilder) -> Result<(), Error> {
-        let width = if self.settings.is_compressed() {
-            1
-        } else {
-            self.settings.chunk_size / self.settings.block_size
-        };
-        let recipe = recipe.finish().widen(width.into(), self.settings.block_size, self.interner)?;
+        let recipe = recipe.finish().widen(self.settings, self.interner)?;
         file.recipe.get_or_init(|| recipe);
         Ok(())
     }

@@ -23,8 +23,10 @@ use crate::progress::{Observer, Task};
 use crate::scratch::Scratch;
 
 pub(super) const FOLDER: &str = "index";
-/// More segments than this are merged.
-const MOST_SEGMENTS: usize = 8;
+/// Beyond this many segments, a build merges what it can afford to.
+const FEW_SEGMENTS: usize = 8;
+/// Beyond this many, it merges whatever that costs.
+const MOST_SEGMENTS: usize = 24;
 /// How many bytes of blobs are indexed in one piece, which bounds the memory of a rebuild.
 const REBUILD_BATCH: u64 = 2 << 30;
 
@@ -128,22 +130,26 @@ impl Store {
         blobs: Vec<IndexedBlob>,
         entries: impl Iterator<Item = IndexEntry>,
     ) {
-        let _ = self.write_segment(scratch, blobs, entries.map(Ok));
-        if self.segment_paths().len() <= MOST_SEGMENTS {
+        let own =
+            self.write_segment(scratch, blobs, entries.map(Ok)).map_or(0, |(segment, _)| segment.entries);
+        if self.segment_paths().len() <= FEW_SEGMENTS {
             return;
         }
         // A segment is merged only with others that add up to half its size, so an entry is
-        // rewritten a logarithmic number of times, and a small build seldom rewrites much.
+        // rewritten a logarithmic number of times, and a small build leaves large merges to others.
         let mut segments = self.open_segments();
         segments.sort_by_key(|(_, segment)| segment.entries);
+        let budget = if segments.len() > MOST_SEGMENTS { u64::MAX } else { 16 * own + 1024 };
         let mut smaller = 0;
         let small = |(number, (_, segment)): &(usize, &(PathBuf, Segment))| {
             let joins = *number < 2 || segment.entries <= 2 * smaller;
             smaller += segment.entries;
-            joins
+            joins && smaller <= budget
         };
         let count = segments.iter().enumerate().take_while(small).count();
-        let _ = self.merge_segments(scratch, &segments[..count], |_| true);
+        if count > 1 {
+            let _ = self.merge_segments(scratch, &segments[..count], |_| true);
+        }
     }
 
     /// Drops the entries of blobs that are gone.

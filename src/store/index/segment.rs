@@ -5,7 +5,7 @@ use std::io::{self, BufWriter, Write};
 use std::os::unix::fs::FileExt;
 
 use zerocopy::little_endian::U32;
-use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout, Unaligned};
+use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes, KnownLayout, Unaligned};
 
 use super::{IndexEntry, IndexedBlob};
 use crate::chunk::ChunkHash;
@@ -24,6 +24,12 @@ struct Record {
     hash: [u8; 32],
     blob: U32,
     position: U32,
+}
+
+impl Record {
+    fn entry(&self) -> IndexEntry {
+        IndexEntry { hash: ChunkHash(self.hash), blob: self.blob.get(), position: self.position.get() }
+    }
 }
 
 pub(super) struct Segment {
@@ -101,29 +107,25 @@ impl Segment {
         Ok(Self { file, blobs, entries, fences })
     }
 
-    fn page(&self, number: usize) -> io::Result<Vec<IndexEntry>> {
+    /// Leaves the page's records in `records`.
+    fn read_page(&self, number: usize, records: &mut Vec<Record>) -> io::Result<()> {
         let count = (self.entries - (number * PAGE_ENTRIES) as u64).min(PAGE_ENTRIES as u64) as usize;
-        let mut buffer = [0; PAGE_SIZE as usize];
-        let bytes = &mut buffer[..count * size_of::<Record>() + 4];
+        // The checksum follows the records, so it lands in one more.
+        records.resize(count + 1, Record::new_zeroed());
+        let len = count * size_of::<Record>();
+        let bytes = &mut records.as_mut_bytes()[..len + 4];
         self.file.read_exact_at(bytes, number as u64 * PAGE_SIZE)?;
-        let (records, checksum) =
-            <[Record]>::ref_from_prefix_with_elems(bytes, count).map_err(|_| malformed())?;
-        let known = |record: &Record| (record.blob.get() as usize) < self.blobs.len();
-        if checksum != page_checksum(number, records.as_bytes()) || !records.iter().all(known) {
-            return Err(malformed());
-        }
-        let entry = |record: &Record| IndexEntry {
-            hash: ChunkHash(record.hash),
-            blob: record.blob.get(),
-            position: record.position.get(),
-        };
-        Ok(records.iter().map(entry).collect())
+        let is_intact = bytes[len..] == page_checksum(number, &bytes[..len]);
+        records.truncate(count);
+        let is_known = |record: &Record| (record.blob.get() as usize) < self.blobs.len();
+        if is_intact && records.iter().all(is_known) { Ok(()) } else { Err(malformed()) }
     }
 
     /// Every entry, in order.
     pub fn scan(&self) -> impl Iterator<Item = io::Result<IndexEntry>> {
-        (0..self.fences.len()).flat_map(|number| match self.page(number) {
-            Ok(entries) => entries.into_iter().map(Ok).collect(),
+        let mut records = Vec::new();
+        (0..self.fences.len()).flat_map(move |number| match self.read_page(number, &mut records) {
+            Ok(()) => records.iter().map(|record| Ok(record.entry())).collect(),
             Err(error) => vec![Err(error)],
         })
     }
@@ -135,17 +137,20 @@ impl Segment {
         hashes: impl Iterator<Item = &'a ChunkHash>,
         mut found: impl FnMut(usize, &IndexEntry),
     ) -> io::Result<()> {
-        let mut loaded = (usize::MAX, Vec::new());
+        let (mut loaded, mut records) = (None, Vec::new());
         for (query, hash) in hashes.enumerate() {
             let prefix = hash.prefix();
             let first = self.fences.partition_point(|&fence| fence < prefix).saturating_sub(1);
             for number in (first..self.fences.len()).take_while(|&number| self.fences[number] <= prefix) {
-                if loaded.0 != number {
-                    loaded = (number, self.page(number)?);
+                if loaded.replace(number) != Some(number) {
+                    self.read_page(number, &mut records)?;
                 }
-                let from = loaded.1.partition_point(|entry| entry.hash.prefix() < prefix);
-                let candidates = loaded.1[from..].iter().take_while(|entry| entry.hash.prefix() == prefix);
-                candidates.filter(|entry| entry.hash == *hash).for_each(|entry| found(query, entry));
+                let from = records.partition_point(|record| record.entry().hash.prefix() < prefix);
+                let candidates = records[from..]
+                    .iter()
+                    .map(Record::entry)
+                    .take_while(|entry| entry.hash.prefix() == prefix);
+                candidates.filter(|entry| entry.hash == *hash).for_each(|entry| found(query, &entry));
             }
         }
         Ok(())
